@@ -1,0 +1,87 @@
+"""Banded matrices of the ultraspherical method. Basis 0 is Chebyshev's T, basis λ is C^(λ)."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._types import Array, Matrix
+
+
+def differentiation(size: int, order: int) -> Matrix:
+    """d^order/dx^order, from basis 0 to basis `order`."""
+    if order == 0:
+        return sp.identity(size, format="csr")
+    entries = 2.0 ** (order - 1) * math.factorial(order - 1) * np.arange(size)
+    return sp.dia_matrix((entries[None], [order]), shape=(size, size)).tocsr()
+
+
+def conversion(size: int, source: int, target: int) -> Matrix:
+    """The change from basis `source` up to basis `target`."""
+    bands = np.zeros((target - source + 1, size))  # row k is superdiagonal 2k, by columns
+    bands[0] = 1
+    rows = np.arange(size) - 2 * np.arange(len(bands))[:, None]
+    for basis in range(source, target):
+        weight = basis / (basis + np.maximum(rows, 0)) if basis else np.where(rows == 0, 1, 0.5)
+        bands *= weight
+        bands[1:] -= bands[:-1].copy()
+        bands[rows < 0] = 0
+    return sp.dia_matrix((bands, 2 * np.arange(len(bands))), shape=(size, size)).tocsr()
+
+
+def multiplication(series: Array, columns: int, basis: int) -> Matrix:
+    """Multiplication by a Chebyshev series within a basis, with all the rows of the product."""
+    width = len(series) - 1
+    size = columns + width
+    k = np.arange(size, dtype=float)
+    if basis:
+        lower, upper = (k + 1) / (2 * (k + basis)), (k + 2 * basis - 1) / (2 * (k + basis))
+    else:
+        lower, upper = np.where(k == 0, 1, 0.5), np.full(size, 0.5)
+
+    # Clenshaw's recurrence in the tridiagonal matrix of x, on diagonals stored by columns.
+    centre = width + 1
+    current, previous = np.zeros((2, 2 * centre + 1, size))
+    for j in range(width, -1, -1):
+        first, last = centre - (width - j), centre + (width - j) + 1
+        twice = 2.0 if j else 1.0
+        active = previous[first:last]
+        active *= -1
+        active[:, 1:] += current[first - 1 : last - 1, :-1] * (twice * upper[1:])
+        active[:, :-1] += current[first + 1 : last + 1, 1:] * (twice * lower[:-1])
+        previous[centre] += series[j]
+        current, previous = previous, current
+    offsets = np.arange(-width, width + 1)
+    return sp.dia_matrix((current[1:-1, :columns], offsets), shape=(size, columns)).tocsr()
+
+
+def term(size: int, order: int, basis: int, series: Array | None = None) -> Matrix:
+    """u ↦ c u^(order), from basis 0 to `basis`, where c is a Chebyshev series (default 1).
+
+    The product is interpolated at the `size` Chebyshev points, as the source is. The two
+    aliasing errors then cancel, and a polynomial solution is exact for any coefficient.
+    """
+    matrix = differentiation(size, order)
+    if series is not None:
+        matrix = _interpolated(multiplication(series, size, order) @ matrix, order)
+    return conversion(size, order, basis) @ matrix if basis > order else matrix
+
+
+def _interpolated(product: Matrix, basis: int) -> Matrix:
+    """Fold the rows below a tall matrix's square back in, as sampling would."""
+    length, size = product.shape
+    excess = length - size
+    if excess == 0:
+        return product
+    convert = conversion(length, 0, basis)
+    first = max(size - excess, 0)
+    tail = scipy.linalg.solve_triangular(
+        convert[size:, size:].toarray(), product[size:, first:].toarray()
+    )
+    # At the roots of T_size, T_{size+j} equals -T_{size-j}.
+    j = np.arange(1, excess)
+    mirror = sp.csr_matrix((np.ones(len(j)), (size - j, j)), shape=(size, excess))
+    fold = convert[:size, size:] + convert[:size, :size] @ mirror
+    placed = sp.hstack([sp.csr_matrix((excess, first)), sp.csr_matrix(tail)], format="csr")
+    return product[:size] - fold @ placed

@@ -1,0 +1,26 @@
+"""What kronspec raises and warns about."""
+
+import os
+import sys
+import warnings
+
+
+class ProblemError(ValueError):
+    """The problem is ill-posed, malformed or not supported."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver failed, and there is no answer to return."""
+
+
+class AccuracyWarning(UserWarning):
+    """An answer was returned, but it falls short of the tolerance."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

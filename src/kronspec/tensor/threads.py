@@ -1,0 +1,53 @@
+"""BLAS threads: each rank gets its share of the node, and one pool uses it."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads its BLAS before the pools are listed)
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+_SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
+
+
+def ranks_on_node() -> int:
+    """Read from the launcher, since a call on a sub-communicator cannot ask the whole world."""
+    for name in _RANKS_ON_NODE:
+        count = os.environ.get(name, "").split("(")[0].split(",")[0]
+        if count.isdigit():
+            return max(int(count), 1)
+    return MPI.COMM_WORLD.size
+
+
+@cache
+def _limits(petsc_is_loaded: bool) -> list[tuple[Any, int]]:
+    if any(os.environ.get(name) for name in _SET_BY_USER):
+        return []
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    share = max(1, min(allowed, cores // ranks_on_node()))
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    # The large products run in NumPy's pool. Idle threads of the others would spin against it.
+    numpy_pools = [pool for pool in pools if "numpy" in pool.filepath] or pools
+    return [(pool, share if pool in numpy_pools else 1) for pool in pools]
+
+
+@contextmanager
+def blas_share() -> Iterator[None]:
+    """Lower the thread counts inside the block, unless the user has set one."""
+    lowered = []
+    for pool, limit in _limits("petsc4py.PETSc" in sys.modules):
+        count = pool.get_num_threads()
+        if count > limit:
+            lowered.append((pool, count))
+            pool.set_num_threads(limit)
+    try:
+        yield
+    finally:
+        for pool, count in lowered:
+            pool.set_num_threads(count)
