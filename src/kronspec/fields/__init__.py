@@ -1,0 +1,1 @@
+"""Functions on a box: sampling, evaluation and calculus."""

@@ -1,0 +1,199 @@
+"""A function on a box, held as Chebyshev coefficients."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._types import Array, Comm, Shape
+from ..chebyshev import decay, series
+from ..errors import ProblemError, warn_inaccurate
+from ..tensor.base import Tensor
+from ..tensor.collective import as_comm
+from ..tensor.threads import blas_share
+from ..tensor.tucker import Tucker
+from .box import Box, as_axis, as_box, as_degree, as_tolerance
+from .data import Data, is_number
+from .evaluation import evaluate
+from .grid import Grid
+from .interpolation import interpolate, resolve
+from .report import Report
+from .sampler import Sampler
+from .survey import aliasing
+
+
+class Field:
+    """A polynomial on a box, u = Σ c[i, j, k] T_i(x) T_j(y) T_k(z), shared among the ranks.
+
+    Fields come from the solvers and `Field.interpolate`. They can be called, added, subtracted
+    and scaled, and used as data. Methods are collective; attributes are local.
+
+    Examples
+    --------
+    >>> import kronspec as ks
+    >>> u = ks.Field.interpolate(lambda x, y: x * y**2, box=[(0, 1), (0, 3)])
+    >>> round(u.integral(), 12), round(float(u.diff("y")(0.5, 2.0)), 12)
+    (4.5, 2.0)
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times a Field is a Field
+
+    def __init__(self, tensor: Tensor, box: Box, report: Report | None = None) -> None:
+        self._tensor, self._box, self._report = tensor, box, report
+
+    @classmethod
+    @blas_share()
+    def interpolate(
+        cls,
+        data: Data,
+        *,
+        box: Any = None,
+        degree: Any = None,
+        tol: float | None = None,
+        max_degree: Any = 256,
+        comm: Any = None,
+    ) -> "Field":
+        """The Chebyshev interpolant of data, at `degree` or else at a degree that reaches `tol`."""
+        if isinstance(data, Field):
+            box = data.box if box is None else box
+            comm = data._tensor.comm if comm is None else comm
+        box, comm, tol = as_box(box), as_comm(comm), as_tolerance(tol)
+        dim = len(box)
+        sampler = Sampler(data, dim, "the data")
+        if degree is None:
+            limit = as_degree(max_degree, dim, "max_degree")
+            tensor, _ = resolve(sampler, box, comm, tol / 100, limit)
+        else:
+            tensor = interpolate(sampler, Grid.chebyshev(box, as_degree(degree, dim), comm))
+        scale, reached = tensor.norm(), tuple(n - 1 for n in tensor.shape)
+        error = float(2 * aliasing(sampler, box, comm, reached).sum())
+        resolved = error <= max(tol, 100 * decay.EPS) * scale
+        if degree is None and not resolved:
+            warn_inaccurate(
+                f"the interpolant has an error of about {error:.1e} at degree {reached}; "
+                "the data is not smooth, or needs a higher max_degree"
+            )
+        error += 4 * decay.EPS * scale
+        return cls(tensor, box, Report("interpolation", 0, 0.0, 0.0, error, resolved))
+
+    @property
+    def degree(self) -> Shape:
+        """The polynomial degree along each axis."""
+        return tuple(n - 1 for n in self._tensor.shape)
+
+    @property
+    def box(self) -> Box:
+        """The pair (low, high) for each axis."""
+        return self._box
+
+    @property
+    def report(self) -> Report | None:
+        """How the field was computed. None for the result of arithmetic or `diff`."""
+        return self._report
+
+    @blas_share()
+    def __call__(self, *coordinates: Any) -> Any:
+        """The values at points. The coordinates broadcast, and may differ between ranks."""
+        return evaluate(self._tensor, self._box, coordinates)
+
+    def coefficients(self) -> Array:
+        """The whole tensor of Chebyshev coefficients, gathered on every rank."""
+        return self._tensor.full()
+
+    def integral(self) -> float:
+        """The integral over the box."""
+        rows = [side.half * series.integrals(n)[None] for side, n in zip(self._box, self.degree)]
+        return self._tensor.contracted(rows).item()
+
+    @blas_share()
+    def norm(self) -> float:
+        """The L² norm over the box."""
+        return math.sqrt(max(self._inner(self).real, 0.0))
+
+    def _inner(self, other: "Field") -> complex:
+        mine, theirs = self._aligned(other)
+        weighted = theirs.mapped([series.gram_product] * len(self._box))
+        return math.prod(side.half for side in self._box) * mine.inner(weighted)
+
+    @blas_share()
+    def diff(self, axis: int | str) -> "Field":
+        """The derivative along an axis, given as 0, 1, 2 or "x", "y", "z"."""
+        axis = as_axis(axis, len(self._box))
+        half = self._box[axis].half
+        return Field(self._tensor.along(axis, lambda c: series.derivative(c) / half), self._box)
+
+    def _slab_on(self, grid: Grid) -> Array | None:
+        """The values on a grid by mode products, or None if the grid's box or ranks differ."""
+        if grid.box != self._box or not _same_ranks(grid.comm, self._tensor.comm):
+            return None
+        matrices = [
+            None if k and n == 0 else series.vandermonde(x, n)
+            for k, (x, n) in enumerate(zip(grid.reference, self.degree))
+        ]
+        return self._tensor.mapped(matrices).slab()
+
+    def _derivative_on(self, grid: Grid, orders: Shape) -> Array:
+        """All the values of a derivative on a small grid."""
+        return self._tensor.contracted(
+            [
+                series.derivative_rows(x, n, order) / side.half**order
+                for x, n, order, side in zip(grid.reference, self.degree, orders, self._box)
+            ]
+        )
+
+    def _resized(self, degree: Shape) -> Tensor:
+        if degree == self.degree:
+            return self._tensor
+        pairs = zip(degree, self.degree)
+        return self._tensor.mapped(
+            [None if new == old else partial(series.resized, length=new + 1) for new, old in pairs]
+        )
+
+    def _aligned(self, other: "Field") -> tuple[Tensor, Tensor]:
+        if self._box != other._box:
+            raise ProblemError(f"the fields are on different boxes: {self._box} and {other._box}")
+        if not _same_ranks(self._tensor.comm, other._tensor.comm):
+            raise ProblemError("the fields are on different communicators")
+        degree = tuple(map(max, self.degree, other.degree))
+        return self._resized(degree), other._resized(degree)
+
+    def _constant(self, value: complex) -> "Field":
+        dim = len(self._box)
+        tensor = Tucker(np.full((1,) * dim, value), [np.ones((1, 1))] * dim, self._tensor.comm)
+        return Field(tensor.to_full(), self._box)
+
+    def __add__(self, other: "Field | float") -> "Field":
+        if not isinstance(other, Field):
+            if not is_number(other):
+                return NotImplemented
+            other = self._constant(other * 1.0)
+        mine, theirs = self._aligned(other)
+        return Field(mine + theirs, self._box)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Field | float") -> "Field":
+        return self + -other if isinstance(other, Field) or is_number(other) else NotImplemented
+
+    def __rsub__(self, other: float) -> "Field":
+        return (-self).__add__(other)
+
+    def __mul__(self, factor: complex) -> "Field":
+        return Field(self._tensor * factor, self._box) if is_number(factor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> "Field":
+        return self * (1 / divisor) if is_number(divisor) else NotImplemented
+
+    def __neg__(self) -> "Field":
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        return f"<Field of degree {self.degree} on {list(self._box)}>"
+
+
+def _same_ranks(comm: Comm, other: Comm) -> bool:
+    return MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT)

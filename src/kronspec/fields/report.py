@@ -1,0 +1,38 @@
+"""How good an answer is."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a `Field` was computed, and how far to trust it.
+
+    Attributes
+    ----------
+    method : str
+        The route taken, in words.
+    iterations : int
+        Krylov iterations, which is 1 for a direct solve.
+    residual : float
+        ‖b − A x‖ / ‖b‖ of the discrete equations.
+    boundary_residual : float
+        The largest misfit in a boundary condition, relative to the size of the solution.
+    error_estimate : float
+        An estimate of the largest error in the box, in the units of the solution.
+    resolved : bool
+        Whether that estimate is within `tol` times the size of the solution.
+    """
+
+    method: str
+    iterations: int
+    residual: float
+    boundary_residual: float
+    error_estimate: float
+    resolved: bool
+
+    def __str__(self) -> str:
+        return (
+            f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}, "
+            f"residual {self.residual:.1e}, boundary residual {self.boundary_residual:.1e}, "
+            f"error estimate {self.error_estimate:.1e} ({'' if self.resolved else 'un'}resolved)"
+        )

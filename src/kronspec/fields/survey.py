@@ -1,0 +1,79 @@
+"""Looking at data along lines through the box, which costs far less than a full grid."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array, Comm, Shape
+from ..chebyshev import decay, series
+from ..tensor.collective import largest
+from .box import Box
+from .grid import Grid
+
+GridFunction = Callable[[Grid], Array]
+
+# With this many lines across each axis, a peak a hundredth of the box wide touches one.
+_LINES = 20
+
+
+def line_series(function: GridFunction, across: Grid, axis: int, degree: int) -> Array:
+    """One column of Chebyshev coefficients for each line along `axis` through a grid."""
+    grid = across.with_axis(axis, series.points(degree))
+    values = np.moveaxis(grid.gathered(function(grid)), axis, 0)
+    coefficients = series.to_coefficients(values.reshape(len(values), -1))
+    return series.resized(coefficients, degree + 1)
+
+
+def _cross_section(box: Box, count: int, comm: Comm, face: tuple[int, int] | None) -> Grid:
+    grid = Grid.scattered(box, count, comm)
+    return grid if face is None else grid.with_axis(face[0], np.array([float(face[1])]))
+
+
+def needed_degree(
+    function: GridFunction,
+    box: Box,
+    comm: Comm,
+    tol: float,
+    limit: Shape,
+    face: tuple[int, int] | None = None,
+) -> list[int | None]:
+    """For each axis, the degree that resolves the function, or None if `limit` does not.
+
+    `face` is an axis and a side, -1 or 1, for data that lives there.
+    """
+    across = _cross_section(box, _LINES, comm, face)
+    result: list[int | None] = []
+    scale = 0.0
+    for axis in range(len(box)):
+        degree, found = 47, 0 if face is not None and axis == face[0] else None
+        while found is None:
+            profile = np.abs(line_series(function, across, axis, degree)).max(axis=1)
+            scale = max(scale, profile.max())
+            found = decay.resolving_degree(profile, scale, tol)
+            if 0.75 * degree > limit[axis]:
+                break
+            degree = 2 * degree + 1
+        result.append(None if found is None or found > limit[axis] else found)
+    return result
+
+
+def aliasing(
+    function: GridFunction,
+    box: Box,
+    comm: Comm,
+    degree: Shape,
+    response: Callable[[int, Array], Array] = lambda axis, modes: np.ones(len(modes)),
+    face: tuple[int, int] | None = None,
+) -> Array:
+    """For each axis, what sampling at `degree` gets wrong, times the response to each mode."""
+    across = _cross_section(box, 10, comm, face)
+    errors = np.zeros(len(box))
+    for axis, n in enumerate(degree):
+        if face is not None and axis == face[0]:
+            continue
+        sizes = np.abs(line_series(function, across, axis, 2 * n + 5))
+        sizes[sizes < 50 * decay.EPS * sizes.max()] = 0
+        # On the grid, T_{2n+2±i} takes the values of -T_i.
+        modes = np.abs(2 * n + 2 - np.arange(n + 1, len(sizes)))
+        errors[axis] = (response(axis, modes) @ sizes[n + 1 :]).max()
+    return largest(comm, errors)

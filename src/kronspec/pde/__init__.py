@@ -1,0 +1,1 @@
+"""Operators, conditions, and their discretization into Kronecker terms."""

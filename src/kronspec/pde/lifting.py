@@ -1,0 +1,133 @@
+"""Boundary data, and a polynomial that takes it."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._types import Array
+from ..chebyshev import decay, series
+from ..fields.interpolation import column_series
+from ..fields.sampler import Sampler
+from ..fields.survey import aliasing
+from ..tensor.base import Tensor
+from ..tensor.full import FullTensor
+from .conditions import Constraint
+from .space import Space
+
+
+class Lifting:
+    """faces[k] holds the coefficients of axis k's data, one slice across k for each row."""
+
+    def __init__(
+        self,
+        space: Space,
+        constraints: Sequence[Sequence[Constraint]],
+        data: Sequence[Sequence[Any]],
+    ) -> None:
+        self._space, self._constraints = space, constraints
+        self._rows = [axis.elimination.rows for axis in space.axes]
+        self.is_zero = not any(callable(g) or g for values in data for g in values)
+        self.faces: dict[int, Tensor] = {}
+        self._callables: list[tuple[Sampler, tuple[int, int], float]] = []
+        if not self.is_zero:
+            self.faces = {k: self._sampled(k, values) for k, values in enumerate(data) if values}
+
+    def _sampled(self, axis: int, data: Sequence[Any]) -> Tensor:
+        space, slices = self._space, []
+        for row, g, scale in zip(self._constraints[axis], data, space.axes[axis].row_scales):
+            grid = space.grid.with_axis(axis, np.array([float(row.side)]))
+            sampler = Sampler(g, len(space.box), f"the data on {row.face}")
+            if callable(g):
+                self._callables.append((sampler, (axis, row.side), scale))
+            values = grid.gathered(sampler(grid))
+            slices.append(_coefficients(values / scale, grid.shape))
+        stacked = np.concatenate(slices, axis)
+        return FullTensor(stacked, stacked.shape, MPI.COMM_SELF)
+
+    def _mismatch(self, faces: dict[int, Tensor], j: int, k: int) -> Tensor:
+        """Along the edges between axes j and k: what k's data says, less what j's says."""
+        return faces[k].along(j, self._rows[j]) - faces[j].along(k, self._rows[k])
+
+    def tensor(self) -> FullTensor | None:
+        """Coefficients that satisfy the conditions, or None if zero does."""
+        if self.is_zero:
+            return None
+        # Both orders together favour no axis at an edge.
+        axes = list(self.faces)
+        forward, backward = self._reconciled(axes), self._reconciled(axes[::-1])
+        faces = {k: (forward[k] + backward[k]) * 0.5 for k in axes}
+        lifts = [axis.elimination.lift for axis in self._space.axes]
+        for j, k in combinations(axes, 2):
+            faces[k] -= faces[j].along(k, self._rows[k]).along(j, lifts[j])
+        spread = (
+            FullTensor.expanded(
+                face.full(), [m if j == k else None for j, m in enumerate(lifts)], self._space.comm
+            )
+            for k, face in faces.items()
+        )
+        return reduce(FullTensor.__add__, spread)
+
+    def _reconciled(self, axes: list[int]) -> dict[int, Tensor]:
+        """Data that agrees along the edges, where later axes have their way.
+
+        The change is kept close to the edge. Spread over the face, it would be a wrong answer.
+        """
+        faces = dict(self.faces)
+        for j, k in reversed(list(combinations(axes, 2))):
+            edge_lift = self._space.axes[k].elimination.edge_lift
+            faces[j] += self._mismatch(faces, j, k).along(k, edge_lift)
+        return faces
+
+    def disagreements(self) -> list[tuple[str, str]]:
+        """The pairs of faces whose data differ along their edge by more than it is uncertain."""
+        sizes = {k: face.norm() for k, face in self.faces.items()}
+        found = []
+        for j, k in combinations(self.faces, 2):
+            mismatch = np.abs(np.moveaxis(self._mismatch(self.faces, j, k).full(), (j, k), (0, 1)))
+            mismatch = mismatch.reshape(*mismatch.shape[:2], -1).max(axis=2)
+            floor = 100 * decay.EPS * max(sizes.values())
+            doubt = self._doubt(k, j, floor)[:, None] + self._doubt(j, k, floor)[None, :]
+            for a, b in np.argwhere(mismatch > doubt):
+                found.append((self._constraints[j][a].face, self._constraints[k][b].face))
+        return list(dict.fromkeys(found))
+
+    def _doubt(self, face: int, along: int, floor: float) -> Array:
+        """The error in each row of axis `along` when it is applied to the face's interpolant."""
+        tensor = self.faces[face]
+        error = decay.truncation_error(tensor.profiles()[along], tensor.norm())
+        return (30 * error + floor) * np.abs(self._rows[along]).max(axis=1)
+
+    def is_resolved(self) -> bool:
+        """Whether the data is a polynomial of the space's degree, judged between its points."""
+        return all(
+            aliasing(
+                sampler, self._space.box, self._space.comm, self._space.degree, face=face
+            ).sum()
+            <= 1e-12 * scale * self.faces[face[0]].norm()
+            for sampler, face, scale in self._callables
+        )
+
+    def misfit(self, coefficients: Tensor) -> float:
+        """The largest error in a condition, in the units of the solution."""
+        worst = 0.0
+        for k, rows in enumerate(self._rows):
+            if len(rows):
+                others = range(len(self._rows))
+                errors = coefficients.contracted([rows if j == k else None for j in others])
+                errors = errors - self.faces[k].full() if self.faces else errors
+                for j in others:
+                    errors = errors if j == k else series.to_values(errors, j)
+                worst = max(worst, float(np.abs(errors).max()))
+        return worst
+
+
+def _coefficients(values: Array, shape: Sequence[int]) -> Array:
+    for axis, length in enumerate(shape):
+        moved = np.moveaxis(values, axis, 0)
+        columns = series.resized(column_series(moved.reshape(len(moved), -1)), length)
+        values = np.moveaxis(columns.reshape(length, *moved.shape[1:]), 0, axis)
+    return values

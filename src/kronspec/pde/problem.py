@@ -1,0 +1,128 @@
+"""An operator with its box and conditions: all that does not depend on the degree."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Shape
+from ..errors import ProblemError
+from ..fields.box import AXIS_NAMES, as_box
+from ..fields.data import checked
+from ..fields.field import Field
+from ..fields.grid import Grid
+from ..fields.sampler import Sampler
+from ..fields.survey import GridFunction
+from ..tensor.collective import as_comm
+from .coefficients import Binder, Coefficient
+from .conditions import assign
+from .operators import Operator, Orders
+from .weight import check_leading, divided, find_weight, leading_coefficients
+
+Coefficients = dict[Orders, GridFunction]
+
+
+class Problem:
+    """`coefficients` are those of the operator divided by `weight`, by derivative."""
+
+    def __init__(self, operator: Any, bc: Any, box: Any, comm: Any, approximation: Any = None):
+        self.box, self.comm = as_box(box), as_comm(comm)
+        self.dim = len(self.box)
+        self.orders = self._orders_of(operator, "L")
+        self.constraints = assign(bc, self.orders)
+        self.binder = Binder(self.box, self.comm)
+        bound = self.binder.bind(operator)
+        leading = leading_coefficients(bound, self.orders)
+        check_leading(leading, self.orders, self.box, self.comm)
+
+        if approximation is not None:
+            if self._orders_of(approximation, "the preconditioner") != self.orders:
+                raise ProblemError(
+                    f"the preconditioner must have the orders of L along each axis, {self.orders}"
+                )
+            # Its own weight keeps it Laplace-like, and leaves the preconditioned operator as given.
+            leading = leading_coefficients(self.binder.bind(approximation), self.orders)
+            check_leading(leading, self.orders, self.box, self.comm)
+        self.weight = find_weight(leading, self.box, self.comm)
+        self.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
+        self.approximation = None if approximation is None else self.companion(approximation, "")
+
+        survey = Grid.scattered(self.box, 8, self.comm)
+        self.means = {
+            key: constant_of(c) or float(np.mean(survey.gathered(c(survey))))
+            for key, c in self.coefficients.items()
+        }
+
+    def _orders_of(self, operator: Any, label: str) -> Shape:
+        if not isinstance(operator, Operator):
+            raise ProblemError(
+                f"{label} must be an operator, such as laplacian() or Dx**2 + Id, not {operator!r}"
+            )
+        if not operator._monomials:
+            raise ProblemError(f"{label} is the zero operator")
+        orders = tuple(map(max, zip(*(term.orders for term in operator._monomials))))
+        for name, order in list(zip(AXIS_NAMES, orders))[self.dim :]:
+            if order:
+                raise ProblemError(
+                    f"{label} differentiates along {name}, but the box has dimension {self.dim}; "
+                    f"laplacian and div_grad take dim={self.dim}"
+                )
+        return orders[: self.dim]
+
+    def companion(self, operator: Any, label: str) -> Coefficients:
+        """The coefficients of another operator in the same equation."""
+        if any(mine < its for mine, its in zip(self.orders, self._orders_of(operator, label))):
+            raise ProblemError(f"{label} must not exceed the orders of L, {self.orders}")
+        return {key: divided(c, self.weight) for key, c in self.binder.bind(operator).items()}
+
+    def source(self, data: Any, label: str = "the source") -> GridFunction:
+        return divided(Sampler(data, self.dim, label), self.weight)
+
+    def boundary_data(self) -> list[list[Any]]:
+        return [
+            [checked(row.data, self.dim, f"the data on {row.face}") for row in rows]
+            for rows in self.constraints
+        ]
+
+    def stiffness(self, axis: int) -> float:
+        """The size of the leading term along an axis, on a function that varies across the box."""
+        order = self.orders[axis]
+        pure = tuple(order * (k == axis) for k in range(self.dim))
+        return abs(self.means.get(pure, 0.0)) / self.box[axis].half ** order if order else 0.0
+
+    @property
+    def scale(self) -> float:
+        """The same for the weakest axis, or for the largest term if there is no leading one."""
+        sizes = [size for size in map(self.stiffness, range(self.dim)) if size]
+        terms = (abs(mean) / self.lengths(key) for key, mean in self.means.items())
+        return min(sizes) if sizes else max(terms) or 1.0
+
+    @property
+    def total_stiffness(self) -> float:
+        return sum(map(self.stiffness, range(self.dim))) or self.scale
+
+    def mean_weight(self) -> float:
+        if self.weight is None:
+            return 1.0
+        grid = Grid.scattered(self.box, 16, self.comm)
+        return float(np.mean(grid.gathered(self.weight(grid))))
+
+    def lengths(self, orders: Orders) -> float:
+        return math.prod(side.half**k for side, k in zip(self.box, orders))
+
+    def defect(self, source: GridFunction, u: Field, only_variable: bool) -> GridFunction:
+        """f − L u for small grids. Constant coefficients add nothing beyond the degree of u."""
+
+        def values(grid: Grid) -> Array:
+            result = source(grid)
+            for orders, coefficient in self.coefficients.items():
+                if not only_variable or constant_of(coefficient) is None:
+                    derivative = u._derivative_on(grid, orders)[grid.slabs.owned]
+                    result = result - coefficient(grid) * derivative
+            return result
+
+        return values
+
+
+def constant_of(function: GridFunction) -> float | None:
+    return function.constant if isinstance(function, Coefficient) else None

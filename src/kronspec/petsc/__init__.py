@@ -1,0 +1,1 @@
+"""The shell Mat, the Laplace-like PC and the options database."""

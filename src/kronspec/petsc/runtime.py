@@ -1,0 +1,94 @@
+"""Starting PETSc, unless a host already has, and turning its errors into plain ones."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import petsc4py
+from mpi4py import MPI  # noqa: F401  (MPI started here outlives PETSc)
+
+from ..errors import ConvergenceError, ProblemError
+
+
+def petsc_arguments(arguments: list[str]) -> dict[str, str | None]:
+    """The single-dash options of a command line. Single letters are the program's own."""
+    options: dict[str, str | None] = {}
+    name = None
+    for argument in arguments:
+        if re.fullmatch(r"-[A-Za-z][\w.]+", argument) and argument not in ("-inf", "-nan"):
+            name = argument[1:]
+            options[name] = None
+            continue
+        if name is not None and not re.match(r"--|-[A-Za-z]$", argument):
+            options[name] = argument
+        name = None
+    return options
+
+
+_STARTED_HERE = "petsc4py.PETSc" not in sys.modules
+if _STARTED_HERE:
+    _options = petsc_arguments(sys.argv[1:]).items()
+    petsc4py.init(
+        [*sys.argv[:1], *(word for k, v in _options for word in (f"-{k}", v) if word is not None)]
+    )
+
+from petsc4py import PETSc  # noqa: E402
+
+
+@cache
+def adopt_command_line() -> None:
+    """`from petsc4py import PETSc` alone starts PETSc without the command line, so add it."""
+    if _STARTED_HERE:
+        return
+    database = PETSc.Options()
+    for name, value in petsc_arguments(sys.argv[1:]).items():
+        if not database.hasName(name):
+            database[name] = value
+            if name == "log_view":
+                PETSc.Log.begin()
+            elif name == "options_file":
+                database.insertString(f"-options_file {value}")
+
+
+_raised_in_callback: list[BaseException] = []
+
+
+@contextmanager
+def callback() -> Iterator[None]:
+    """Wraps code that PETSc calls, so that `translated_errors` can raise its error as it was."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, PETSc.Error):
+            _raised_in_callback[:] = [error]
+        raise
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    _raised_in_callback.clear()
+    try:
+        yield
+    except PETSc.Error as error:
+        if _raised_in_callback:
+            raise _raised_in_callback.pop() from None
+        raise _plain(error) from error
+    finally:
+        _raised_in_callback.clear()
+
+
+def _plain(error: Exception) -> Exception:
+    lines = [re.sub(r"^\[\d+\] ?", "", line) for line in str(error).splitlines()[1:]]
+    message = " ".join(line for line in lines if not re.search(r"\(\) (at|line) ", line))
+    if getattr(error, "ierr", 0) in (82, 91):  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
+        return ConvergenceError(f"PETSc's solver failed: {message}")
+    if "python" in message:
+        message += " (a PC that needs the matrix's entries needs -kronspec_mat_type aij)"
+    return ProblemError(f"PETSc refused the options: {message}")
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    names = [name for name, value in vars(reasons).items() if value == reason and name.isupper()]
+    return max(names, key=len, default=str(reason))

@@ -1,0 +1,1 @@
+"""The entry points, which put a discretization into the hands of PETSc and SLEPc."""

@@ -1,0 +1,102 @@
+"""Estimating the error of a solution, and saying so when it is too large."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._types import Array, Shape
+from ..chebyshev import decay
+from ..errors import warn_inaccurate
+from ..fields.field import Field
+from ..fields.grid import Grid
+from ..fields.survey import GridFunction, aliasing
+from ..pde.lifting import Lifting
+from ..pde.problem import Problem
+from ..tensor.base import Tensor
+from ..tensor.collective import largest
+
+_GROSS = 1e-3  # no one who fixes a degree means to get fewer digits than this
+
+
+@dataclass
+class Accuracy:
+    """Errors in the units of the solution, whose size is `scale`."""
+
+    scale: float
+    profiles: list[Array]
+    by_axis: Array  # what a higher degree along each axis would remove
+    rounding: float
+    solver: float = 0.0
+    disagreements: list[tuple[str, str]] = field(default_factory=list)
+
+    @classmethod
+    def from_decay(cls, coefficients: Tensor, problem: Problem) -> "Accuracy":
+        profiles = coefficients.profiles()
+        scale = float(np.linalg.norm(profiles[0]))
+        errors = np.zeros(problem.dim)
+        for axis, (profile, rows) in enumerate(zip(profiles, problem.constraints)):
+            # A condition on a derivative turns the truncation into a false flux through the face.
+            has_flux = any(order for row in rows for order, _ in row.weights)
+            errors[axis] = decay.truncation_error(
+                profile, scale, len(profile) / 2 if has_flux else 1
+            )
+        return cls(scale, profiles, errors, 8 * decay.EPS * scale)
+
+    @property
+    def degree(self) -> Shape:
+        return tuple(len(profile) - 1 for profile in self.profiles)
+
+    @property
+    def estimate(self) -> float:
+        return float(self.by_axis.sum() + self.rounding + self.solver)
+
+    @property
+    def relative(self) -> float:
+        return self.estimate / self.scale if self.scale else float(self.estimate > 0)
+
+    def meets(self, tol: float) -> bool:
+        return self.relative <= max(tol, 40 * decay.EPS)
+
+    def add_aliasing(self, problem: Problem, source: GridFunction, u: Field) -> None:
+        """Detail in the source or the coefficients that the grid was too coarse to see."""
+        lowest = problem.total_stiffness + abs(problem.means.get((0,) * problem.dim, 0.0))
+
+        def response(axis: int, modes: Array) -> Array:
+            return 1 / (lowest + problem.stiffness(axis) * (1.0 * modes) ** problem.orders[axis])
+
+        defect = problem.defect(source, u, only_variable=True)
+        self.by_axis += aliasing(defect, problem.box, problem.comm, u.degree, response)
+
+    def allow_for_exactness(
+        self, problem: Problem, source: GridFunction, u: Field, lifting: Lifting
+    ) -> None:
+        """A polynomial solution of nearly full degree shows no decay, yet satisfies the PDE."""
+        if self.relative < 1e-12 or min(u.degree) > 32 or self.disagreements:
+            return
+        grid = Grid.scattered(problem.box, 10, problem.comm)
+        values = problem.defect(source, u, only_variable=False)(grid)
+        defect = float(largest(problem.comm, np.abs(values).max(initial=0)))
+        # A real truncation error leaves a defect that is larger than itself.
+        if defect < 1e-3 * problem.scale * self.by_axis.sum() and lifting.is_resolved():
+            steepest = max(n**order for n, order in zip(u.degree, problem.orders))
+            self.by_axis[:] = defect / (10 * problem.total_stiffness * steepest)
+
+    def warn(self, tol: float, is_promised: bool, cause: str = "") -> None:
+        """`is_promised` is False for a fixed degree with no `tol`, where the report suffices."""
+        reached = (
+            f"the error is about {self.estimate:.1e} ({self.relative:.1e} relative) "
+            f"at degree {self.degree}"
+        )
+        if self.disagreements:
+            edges = ", ".join(f"{a} and {b}" for a, b in self.disagreements)
+            warn_inaccurate(
+                f"the boundary data disagree along the edges between {edges}, "
+                f"so the solution is not smooth there: {reached}"
+            )
+        elif self.solver > max(tol * self.scale, self.estimate / 2):
+            warn_inaccurate(f"the linear solver stopped short of tol = {tol:g}: {reached}")
+        elif not self.meets(tol) and (is_promised or self.relative > _GROSS):
+            if self.rounding > self.estimate / 2:
+                cause = "rounding error is in the way, as it is near a resonance"
+            cause = cause or "the degree is too low for this solution"
+            warn_inaccurate(f"tol = {tol:g} was not reached: {reached}; {cause}")

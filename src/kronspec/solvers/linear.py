@@ -1,0 +1,156 @@
+"""One linear system in the hands of a KSP, with a check on what comes back."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Comm
+from ..errors import ConvergenceError, ProblemError
+from ..petsc import krylov
+from ..petsc.options import Options
+from ..petsc.runtime import PETSc, reason_name
+from ..petsc.shell import as_vec, create_mat
+from ..tensor.collective import largest
+from ..tensor.inverse import ApproximateInverse
+from ..tensor.kronecker import TensorMap
+from ..tensor.slabs import Slabs
+
+_ROUNDING_RESIDUAL = 1e-13
+_MAX_REFINEMENTS = 3
+_RESONANT_GROWTH = 1e10
+
+
+@dataclass
+class Outcome:
+    unknowns: Array
+    method: str
+    iterations: int
+    residual: float
+    error: float  # of the unknowns, relative to their norm
+    growth: float  # of the solution over the preconditioned right-hand side
+
+
+class LinearSystem:
+    """Use inside `options.active()`."""
+
+    def __init__(
+        self, operator: TensorMap, comm: Comm, options: Options, tol: float, mat_type: str
+    ) -> None:
+        self._operator, self._comm, self._tol = operator, comm, tol
+        # Objects that Python dropped can only be freed by all the ranks together.
+        PETSc.garbage_cleanup(comm)
+        self.mat = create_mat(operator, comm, mat_type)
+        self.ksp = PETSc.KSP().create(comm)
+        try:
+            self.ksp.setOptionsPrefix(options.prefix or None)
+            self.ksp.setOperators(self.mat)
+            krylov.set_defaults(self.ksp, operator, tol / 50)
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        except BaseException:
+            self.destroy()
+            raise
+
+    @cached_property
+    def _spare_inverse(self) -> ApproximateInverse:
+        return ApproximateInverse(self._operator, self.mat.comm.tompi4py())
+
+    @property
+    def inverse(self) -> ApproximateInverse:
+        """The PC's Laplace-like solver, or one for the checks if the user chose another PC."""
+        return krylov.inverse_in(self.ksp) or self._spare_inverse
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> Outcome:
+        """Overwrites `rhs` and `guess`."""
+        shape, comm = self._operator.shape_in, self._comm
+        is_direct = self.ksp.getType() == "preonly"
+        use_guess = guess is not None and not is_direct
+        unknowns = guess if guess is not None and use_guess else None
+        if unknowns is None:
+            unknowns = np.zeros(Slabs.even(shape, comm).local_shape)
+        b, x = as_vec(rhs, shape, comm), as_vec(unknowns, shape, comm)
+        r = b.duplicate()
+        try:
+            # PETSc's Krylov methods square their norms and have absolute thresholds.
+            unit, size = 1.0, b.norm()
+            if not 1e-20 < size < 1e20:
+                unit = 2.0 ** math.frexp(float(largest(comm, np.abs(rhs).max(initial=0))))[1]
+                b.scale(1 / unit)
+                x.scale(1 / unit)
+                size = b.norm()
+            had_guess = self.ksp.getInitialGuessNonzero()
+            self.ksp.setInitialGuessNonzero(use_guess and size > 0)
+            self.ksp.solve(b, x)
+            self.ksp.setInitialGuessNonzero(had_guess)
+            outcome = Outcome(unknowns, self._method(), self.ksp.getIterationNumber(), 0, 0, 1)
+            if size > 0:
+                self._check(b, x, r, outcome)
+            if unit != 1:
+                x.scale(unit)
+            return outcome
+        finally:
+            for vec in (b, x, r):
+                vec.destroy()
+
+    def _check(self, b: Any, x: Any, r: Any, outcome: Outcome) -> None:
+        """Measure the true residual, refine a direct solve if it helps, and refuse a failure."""
+        reason = self.ksp.getConvergedReason()
+        is_direct = self.ksp.getType() == "preonly"
+        can_refine = outcome.method.startswith("direct") and reason > 0
+        for refinements in range(_MAX_REFINEMENTS + 1):
+            self.mat.mult(x, r)
+            r.aypx(-1, b)
+            outcome.residual = r.norm() / b.norm()
+            if is_direct and outcome.residual <= _ROUNDING_RESIDUAL:
+                outcome.error = min(outcome.residual, 1e-14)
+                break
+            previous = outcome.error if refinements else math.inf
+            with r as entries:
+                correction = entries.reshape(outcome.unknowns.shape)
+                self.inverse.apply(correction, correction)
+            outcome.error = r.norm() / (x.norm() or math.nan)
+            if not (can_refine and self.inverse.is_exact and 4e-15 < outcome.error < previous / 2):
+                break
+            x.axpy(1, r)
+        if refinements:
+            outcome.method += ", refined"
+        if not self.inverse.is_exact:
+            with r as entries:
+                shape = outcome.unknowns.shape
+                self.inverse.apply(b.getArray(True).reshape(shape), entries.reshape(shape))
+            outcome.growth = max(1.0, x.norm() / (r.norm() or 1.0))
+            outcome.error *= outcome.growth
+        self._refuse_failure(reason, outcome)
+
+    def _refuse_failure(self, reason: int, outcome: Outcome) -> None:
+        if outcome.growth > _RESONANT_GROWTH and outcome.method.startswith("gmres"):
+            raise ProblemError(
+                "the operator is resonant: zero is an eigenvalue under these conditions, to "
+                f"within {1 / outcome.growth:.0e}, so the solution does not exist or is not unique"
+            )
+        # A KSP may give up at rounding level, or claim success on a norm that means little.
+        rtol, atol, _, _ = self.ksp.getTolerances()
+        asked_for_little = reason in (2, 3) and (rtol > 1e-8 or atol > 1e-40)
+        allowed = self._tol if reason < 0 else math.inf if asked_for_little else 1e-4
+        if not outcome.error <= max(allowed, 1e-14) * outcome.growth**2:
+            name = reason_name(PETSc.KSP.ConvergedReason, reason)
+            raise ConvergenceError(
+                f"the linear solve did not converge: {outcome.method} stopped with {name} after "
+                f"{outcome.iterations} iterations, at a relative residual of {outcome.residual:.1e}"
+            )
+
+    def _method(self) -> str:
+        ksp_type, pc_type = self.ksp.getType(), self.ksp.pc.getType()
+        inverse = krylov.inverse_in(self.ksp)
+        if ksp_type == "preonly" and inverse is not None and inverse.is_exact:
+            return f"direct ({inverse.kernel})"
+        if ksp_type == "preonly" and pc_type in ("lu", "cholesky"):
+            return f"direct ({pc_type})"
+        return f"{ksp_type} with PC {'Laplace-like' if inverse else pc_type}"
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+        self.mat.destroy()

@@ -1,0 +1,163 @@
+"""L u = f at one degree, in the full format."""
+
+import math
+from functools import cached_property
+
+from .._types import Array, Shape
+from ..chebyshev import decay
+from ..errors import ProblemError
+from ..fields.field import Field
+from ..fields.report import Report
+from ..fields.survey import GridFunction
+from ..pde.assembly import ROUTES
+from ..pde.discretization import Discretization
+from ..pde.lifting import Lifting
+from ..pde.problem import Problem
+from ..petsc.options import Options
+from ..petsc.runtime import PETSc
+from ..petsc.shell import MAT_TYPES
+from ..tensor.collective import total
+from ..tensor.full import FullTensor
+from ..tensor.inverse import ApproximateInverse
+from ..tensor.kronecker import Pinned
+from .accuracy import Accuracy
+from .limits import require_room
+from .linear import LinearSystem, Outcome
+
+DIRECT_VECTORS = 5
+ITERATIVE_VECTORS = 30
+
+
+def discretize(problem: Problem, degree: Shape, tol: float, options: Options) -> Discretization:
+    require_room(degree, DIRECT_VECTORS, problem.comm)
+    route = options.choice("kronspec_coefficients", ROUTES)
+    if route == "auto" and options.choice("kronspec_mat_type", MAT_TYPES) == "aij":
+        route = "kronecker"
+    with PETSc.Log.Event("KronDiscretize"):
+        discretization = Discretization(problem, degree, tol, route)
+    if not discretization.is_direct:
+        require_room(degree, ITERATIVE_VECTORS, problem.comm)
+    return discretization
+
+
+def resonance_error(gap: float) -> ProblemError:
+    return ProblemError(
+        "the operator is resonant: zero is an eigenvalue under these conditions "
+        f"(to within {gap:.0e}), so the solution does not exist or is not unique"
+    )
+
+
+class Stationary:
+    """Use inside `options.active()`."""
+
+    def __init__(self, problem: Problem, degree: Shape, tol: float, options: Options) -> None:
+        self.problem, self._tol, self._options = problem, tol, options
+        self.discretization = discrete = discretize(problem, degree, tol, options)
+        self.lifting: Lifting = discrete.lifting()
+        operator = discrete.operator
+        if discrete.is_singular:
+            operator = Pinned(operator, problem.scale)
+        mat_type = options.choice("kronspec_mat_type", MAT_TYPES)
+        self.system = LinearSystem(operator, problem.comm, options, tol, mat_type)
+        try:
+            self._resonant_error = self._check_resonance(degree)
+        except BaseException:
+            self.system.destroy()
+            raise
+
+    def _check_resonance(self, degree: Shape) -> float:
+        """The relative error in the eigenvalue nearest zero, if it is near enough to matter."""
+        inverse = self.system.inverse
+        if inverse.is_singular:
+            raise resonance_error(inverse.gap)
+        if not inverse.is_exact or inverse.gap > (1e-4 if min(degree) > 10 else 1e-2):
+            return 0.0
+        # The discretization error may be all that keeps the eigenvalue from zero.
+        finer = discretize(self.problem, tuple(n + 16 for n in degree), self._tol, self._options)
+        check = ApproximateInverse(finer.operator, finer.comm, null_modes=finer.is_singular)
+        if check.is_singular:
+            raise resonance_error(check.gap)
+        return min(1.0, abs(1 - check.lowest / inverse.lowest))
+
+    @cached_property
+    def lift(self) -> FullTensor | None:
+        return self.lifting.tensor()
+
+    def rhs(self, source: GridFunction) -> Array:
+        with PETSc.Log.Event("KronRHS"):
+            return self.discretization.rhs(source, self.lift)
+
+    def field(self, unknowns: Array) -> Field:
+        u = Field(self.discretization.coefficients(unknowns, self.lift), self.problem.box)
+        if self.discretization.is_singular:
+            u -= u.integral() / math.prod(2 * side.half for side in self.problem.box)
+        return u
+
+    def solve(
+        self, source: GridFunction, guess: Array | None = None
+    ) -> tuple[Field, Accuracy, Array]:
+        """The solution, its accuracy, and the unknowns from which a finer solve can start."""
+        rhs = self.rhs(source)
+        first = self._first_entry(rhs)
+        if self.discretization.is_singular and self.problem.comm.rank == 0:
+            rhs.flat[0] = 0
+        outcome = self.system.solve(rhs, guess)
+        del rhs
+        with PETSc.Log.Event("KronReport"):
+            u = self.field(outcome.unknowns)
+            misfit = self.lifting.misfit(u._tensor)
+            accuracy = self._accuracy(u, source, outcome)
+            if self.discretization.is_singular:
+                image = self.discretization.operator.apply(outcome.unknowns, self.problem.comm)
+                self._check_compatibility(first - self._first_entry(image), first, accuracy)
+        report = Report(
+            outcome.method,
+            outcome.iterations,
+            outcome.residual,
+            misfit / (accuracy.scale or 1.0),
+            accuracy.estimate,
+            accuracy.meets(self._tol),
+        )
+        return Field(u._tensor, u.box, report), accuracy, outcome.unknowns
+
+    def _first_entry(self, local: Array) -> float:
+        comm = self.problem.comm
+        return float(total(comm, local.flat[0] if comm.rank == 0 else 0.0))
+
+    def _accuracy(self, u: Field, source: GridFunction, outcome: Outcome) -> Accuracy:
+        accuracy = Accuracy.from_decay(u._tensor, self.problem)
+        accuracy.disagreements = self.lifting.disagreements()
+        accuracy.allow_for_exactness(self.problem, source, u, self.lifting)
+        accuracy.add_aliasing(self.problem, source, u)
+        inverse = self.system.inverse
+        amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth
+        if not inverse.is_exact:
+            accuracy.by_axis *= max(1.0, amplification / 100)
+        accuracy.by_axis += self._resonant_error * accuracy.scale / len(accuracy.by_axis)
+        accuracy.rounding += (
+            decay.EPS * amplification / 4 + self.problem.binder.error
+        ) * accuracy.scale
+        accuracy.solver = outcome.error * accuracy.scale
+        return accuracy
+
+    def _check_compatibility(self, defect: float, first: float, accuracy: Accuracy) -> None:
+        """The solve has put up with `defect` by taking it from the source, as a constant."""
+        problem = self.problem
+        stiffest = problem.total_stiffness
+        noise = 1e3 * decay.EPS * (abs(first) + stiffest * accuracy.scale * max(accuracy.degree))
+        doubt = sum(
+            error * (problem.stiffness(axis) or problem.scale) * n ** (problem.orders[axis] / 2)
+            for axis, (error, n) in enumerate(zip(accuracy.by_axis, accuracy.degree))
+        )
+        doubt += stiffest * (accuracy.solver + problem.binder.error * accuracy.scale)
+        if abs(defect) > noise + 10 * doubt + self._tol * problem.scale * accuracy.scale:
+            size = defect * problem.mean_weight()
+            raise ProblemError(
+                "the data is incompatible: with only Neumann or periodic conditions the source "
+                f"must balance the flux through the faces, and the defect is {size:.6g} "
+                "(the amount by which the source is too large, on average over the box)"
+            )
+        accuracy.by_axis += max(abs(defect) - noise, 0) / stiffest / 30
+
+    def destroy(self) -> None:
+        self.system.destroy()

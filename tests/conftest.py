@@ -1,0 +1,40 @@
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+
+@pytest.fixture
+def comm():
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def generator():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def shared_path(comm, tmp_path_factory):
+    """One temporary folder for all the ranks."""
+    return comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--ranks-only", action="store_true", help="the tests marked for this many ranks"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--ranks-only"):
+        size = MPI.COMM_WORLD.size
+        items[:] = [i for i in items if any(size in mark.args for mark in i.iter_markers("ranks"))]
+
+
+def pytest_runtest_logreport(report):
+    # The other ranks may be waiting for this one.
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, file=sys.__stderr__, sep="\n", flush=True)
+        MPI.COMM_WORLD.Abort(1)

@@ -1,0 +1,36 @@
+"""Starting Python in fresh processes, on one rank or several."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def run(*arguments, ranks=1, timeout=120, status=0, cwd=ROOT, env=None):
+    """Run Python with these arguments, check its exit status, and return the finished process."""
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    # os.environ lacks what MPI_Init added to this process, which would confuse a new launch.
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **(env or {})}
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        cwd=cwd,
+        env=environment,
+        start_new_session=True,
+    ) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)
+            raise AssertionError(f"no end after {timeout} s: {process.communicate()}") from None
+    assert status is None or process.returncode == status, f"{out}\n{err}"
+    return subprocess.CompletedProcess(command, process.returncode, out, err)

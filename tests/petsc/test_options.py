@@ -1,0 +1,108 @@
+"""Every solve obeys the options database, and one solver's options reach no other."""
+
+import cases
+import pytest
+from launch import run
+
+import kronspec as ks
+from kronspec.petsc.runtime import PETSc
+
+SOLVE = """
+u = ks.solve(-ks.laplacian() + 100 * ks.Dy, 1, degree=(8, 60, 8), options={"ksp_type": "cgs"})
+print("method:", u.report.method)
+"""
+IMPORTS = {
+    "alone": "import kronspec as ks",
+    "petsc first": "from petsc4py import PETSc; import kronspec as ks",
+    "petsc last": "import kronspec as ks; from petsc4py import PETSc",
+}
+
+
+@pytest.mark.parametrize(("order", "ranks"), list(zip(IMPORTS, (2, 1, 1))))
+def test_m4_command_line_overrides_the_dict(order, ranks):
+    flags = "-ksp_type", "bcgs", "-ksp_monitor", "-ksp_view", "-log_view"
+    out = run("-c", IMPORTS[order] + SOLVE, *flags, ranks=ranks).stdout
+    for text in ("method: bcgs", "KSP Residual norm", "KronRHS", "PCApply", "3 Kronecker terms"):
+        assert text in out
+    assert "axis 0, size 7: diagonal (eigenvalue condition number" in out
+    assert "axis 1, size 59: recursive (eigenvalue condition number" in out
+
+
+def test_m4_options_stay_with_their_solver():
+    first = ks.Solver(ks.laplacian(), degree=8, options={"ksp_type": "bcgs"})
+    second = ks.Solver(ks.laplacian(), degree=8)
+    assert (first.ksp.getType(), second.ksp.getType()) == ("bcgs", "preonly")
+    assert not PETSc.Options().hasName("ksp_type")
+
+
+def test_prefix_selects_the_options():
+    database = PETSc.Options()
+    database["heat_ksp_type"] = "fgmres"
+    try:
+        assert "fgmres" in cases.POISSON.solve(degree=12, options_prefix="heat_").report.method
+        assert "direct" in cases.POISSON.solve(degree=12).report.method
+    finally:
+        del database["heat_ksp_type"]
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("case", [cases.POISSON, cases.ROOT_HELMHOLTZ, cases.ALL_NEUMANN])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "bicg"},
+        {"ksp_type": "fgmres"},
+        {"pc_type": "jacobi"},
+        {"pc_type": "none"},
+        {"kronspec_mat_type": "aij"},
+        {"kronspec_mat_type": "aij", "pc_type": "redundant"},
+    ],
+    ids=str,
+)
+def test_m5_other_solvers_give_the_same_answer(case, options):
+    difference = case.solve(degree=10, options=options) - case.solve(degree=10)
+    assert difference.norm() < 1e-11
+
+
+def test_reshape_route():
+    u = cases.POISSON.solve(degree=20, options={"kronspec_mat_type": "aij", "pc_type": "lu"})
+    assert u.report.method.startswith("direct (lu)")
+    assert cases.POISSON.error(u) < 2e-14
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_max_it": 2},
+        {"ksp_type": "preonly"},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_max_it": 1, "ksp_norm_type": "none"},
+    ],
+    ids=str,
+)
+def test_m5_an_unconverged_answer_is_an_error(options):
+    with pytest.raises(ks.ConvergenceError, match="did not converge"):
+        cases.RANK_TWO_DIFFUSION.solve(degree=12, options=options)
+
+
+def test_a_loose_rtol_is_obeyed_and_reported():
+    with pytest.warns(ks.AccuracyWarning, match="linear solver stopped short"):
+        u = cases.RANK_TWO_DIFFUSION.solve(degree=20, options={"ksp_rtol": 1e-4})
+    assert 0.01 < u.report.error_estimate / cases.RANK_TWO_DIFFUSION.error(u) < 100
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_type": "gmers"}, "gmers"),
+        ({"pc_type": "lu"}, "kronspec_mat_type aij"),
+        ({"pc_laplace_method": "fast"}, "auto or recursive or diagonal"),
+        ({"pc_laplace_method": "diagonal"}, "condition number"),
+        ({"kronspec_mat_type": "dense"}, "shell or aij"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ks.ProblemError, match=message):
+        cases.convection(100).solve(degree=60, options=options)

@@ -1,0 +1,79 @@
+"""The report is honest at any degree, and the view says how the operator is applied."""
+
+import cases
+import numpy as np
+import pytest
+
+import kronspec as ks
+from kronspec import Id
+
+pytestmark = pytest.mark.filterwarnings("ignore::kronspec.AccuracyWarning")
+
+CASES = {
+    "p1": cases.POISSON,
+    "p2": cases.HELMHOLTZ,
+    "p3": cases.convection(100),
+    "p4": cases.SEPARABLE_DIFFUSION,
+    "p5": cases.RANK_TWO_DIFFUSION,
+    "p6": cases.ROOT_HELMHOLTZ,
+    "p10": cases.SPACE_TIME,
+    "s3": cases.ALL_NEUMANN,
+    "s4": cases.harmonic_with("NNNRNN"),
+    "s6": cases.BIHARMONIC,
+    "s10": cases.LAYER,
+    "s12": cases.HIGH_CONTRAST,
+    "s13": cases.MIXED_DERIVATIVES,
+    "s14": cases.PERIODIC,
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("degree", [8, 13, 16, 30])
+def test_estimate_is_within_a_factor_of_100(name, degree):
+    u = CASES[name].solve(degree=degree)
+    error = CASES[name].error(u)
+    assert error / 100 <= u.report.error_estimate <= 100 * error
+    assert u.report.residual < 1e-12
+    if error > 1e-10:
+        assert not u.report.resolved
+
+
+@pytest.mark.parametrize("case", [cases.TORSION, cases.MIXED_FACES, cases.HOT_FACE])
+def test_estimate_under_algebraic_convergence(case):
+    reference = case.solve(degree=90)
+    for degree in (16, 40):
+        u = case.solve(degree=degree)
+        assert 0.01 < u.report.error_estimate / cases.error(u, reference) < 100
+
+
+def test_a_source_that_the_grid_cannot_see_is_reported():
+    hidden = np.polynomial.Chebyshev.basis(13)  # zero at all the points of degree 12
+    u = ks.solve(-(ks.Dx**2), lambda x: 2 + hidden(x), box=[(-1, 1)], degree=12)
+    assert not u.report.resolved
+
+
+def test_boundary_residual_measures_the_data():
+    assert cases.HELMHOLTZ.solve(degree=40).report.boundary_residual < 1e-13
+    assert cases.HOT_FACE.solve(degree=40).report.boundary_residual > 0.1
+
+
+def view(capfd, operator, **options):
+    ks.solve(operator, 1, degree=30, options={"ksp_view": None, **options})
+    return capfd.readouterr().out
+
+
+def test_view_shows_an_exact_splitting(capfd):
+    out = view(capfd, -ks.laplacian() + cases.RANK_TWO * Id)
+    assert "5 Kronecker terms" in out and "splitting error: 0 (exact)" in out
+
+
+def test_view_shows_the_rank_found_for_a_callable(capfd):
+    out = view(capfd, -ks.laplacian() + (lambda *p: cases.RANK_TWO(*p)) * Id)
+    assert "5 Kronecker terms" in out and "route: Kronecker terms\n" in out
+
+
+def test_high_rank_goes_to_the_grid_unless_terms_are_asked_for(capfd):
+    operator = cases.ROOT_HELMHOLTZ.operator
+    assert "pointwise on a grid" in view(capfd, operator)
+    out = view(capfd, operator, kronspec_coefficients="kronecker")
+    assert float(out.split("splitting error: ")[1].split()[0]) < 1e-13
