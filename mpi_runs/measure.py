@@ -1,0 +1,73 @@
+"""What the benchmarks share: the yardstick, the clock, and where results go."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+RESULTS = Path(__file__).parent / "results"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+def best_time(job, repeats=5, comm=None):
+    """The least of several times in seconds, after a run to warm up, and the last result."""
+    times = []
+    for _ in range(repeats + 1):
+        result = None  # freed before the next run, so that the two do not add up in memory
+        if comm is not None:
+            comm.Barrier()
+        start = time.perf_counter()
+        result = job()
+        if comm is not None:
+            comm.Barrier()
+        times.append(time.perf_counter() - start)
+    return min(times[1:] or times), result
+
+
+def yardstick(n):
+    """G(n): six products of an (n+1)×(n+1) by an (n+1)×(n+1)² matrix, into memory at hand."""
+    generator = np.random.default_rng(0)
+    square, wide = generator.random((n + 1, n + 1)), generator.random((n + 1, (n + 1) ** 2))
+    out = np.empty_like(wide)
+    return 6 * best_time(lambda: np.matmul(square, wide, out=out), repeats=8)[0]
+
+
+def largest_error(u, exact, box=((-1, 1),) * 3):
+    generator = np.random.default_rng(1)
+    points = [generator.uniform(low, high, 1000) for low, high in box]
+    return float(np.abs(u(*points) - exact(*points)).max())
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def in_new_process(script, *arguments, ranks=1, python=sys.executable, threads=ONE_THREAD):
+    """Run a script, by default with a thread for each rank, and read the JSON it prints last."""
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, str(python), str(script), *map(str, arguments)]
+    done = subprocess.run(
+        command, env={**os.environ, **threads}, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def publish(name, rows):
+    """Print rows as a Markdown table, and keep them in results/NAME.json."""
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    cell = lambda value: f"{value:.3g}" if isinstance(value, float) else str(value)
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(r.get(c, "")) for c in columns] for r in rows),
+    ]
+    print(f"\n{name}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
