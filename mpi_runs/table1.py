@@ -1,4 +1,9 @@
-"""The paper's Table 1 on one core: Δu = f for u = sin πx sin πy sin πz, by three routes."""
+"""The paper's Table 1 on one core: Δu = f for u = sin πx sin πy sin πz, by three routes.
+
+PETSc's own LU takes minutes at n = 50, so that entry is measured only with --all.
+"""
+
+import sys
 
 import measure
 from one_solve import timed
@@ -17,15 +22,15 @@ PAPER = {
 }
 
 if __name__ == "__main__":
-    timed("paper", 4)  # loads PETSc's BLAS, so that the limit below reaches it
+    timed("paper", 10)  # loads PETSc's BLAS, so that the limit below reaches it
     rows = []
     with threadpool_limits(1):
         for n in (10, 30, 50, 150):
             gemm = measure.yardstick(n)
             for route, paper in PAPER.items():
-                if route == "reshape" and n > 50:
+                if route == "reshape" and n > (50 if "--all" in sys.argv else 30):
                     continue
-                result = timed("paper", n, route, repeats=0 if (route, n) == ("reshape", 50) else 5)
+                result = timed("paper", n, route, repeats=0 if route == "reshape" and n > 10 else 5)
                 row = {
                     "n": n,
                     "route": route,

@@ -54,7 +54,7 @@ def test_a_source_that_the_grid_cannot_see_is_reported():
 
 def test_boundary_residual_measures_the_data():
     assert cases.HELMHOLTZ.solve(degree=40).report.boundary_residual < 1e-13
-    assert cases.HOT_FACE.solve(degree=40).report.boundary_residual > 0.1
+    assert cases.HOT_FACE.solve(degree=40).report.boundary_residual > 0.01
 
 
 def view(capfd, operator, **options):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from .._types import Array, Comm, Shape
 from ..chebyshev import decay, series
@@ -24,11 +25,6 @@ def line_series(function: GridFunction, across: Grid, axis: int, degree: int) ->
     return series.resized(coefficients, degree + 1)
 
 
-def _cross_section(box: Box, count: int, comm: Comm, face: tuple[int, int] | None) -> Grid:
-    grid = Grid.scattered(box, count, comm)
-    return grid if face is None else grid.with_axis(face[0], np.array([float(face[1])]))
-
-
 def needed_degree(
     function: GridFunction,
     box: Box,
@@ -41,7 +37,9 @@ def needed_degree(
 
     `face` is an axis and a side, -1 or 1, for data that lives there.
     """
-    across = _cross_section(box, _LINES, comm, face)
+    across = Grid.scattered(box, _LINES, comm)
+    if face is not None:
+        across = across.with_axis(face[0], np.array([float(face[1])]))
     result: list[int | None] = []
     scale = 0.0
     for axis in range(len(box)):
@@ -63,15 +61,12 @@ def aliasing(
     comm: Comm,
     degree: Shape,
     response: Callable[[int, Array], Array] = lambda axis, modes: np.ones(len(modes)),
-    face: tuple[int, int] | None = None,
 ) -> Array:
     """For each axis, what sampling at `degree` gets wrong, times the response to each mode."""
-    across = _cross_section(box, 10, comm, face)
+    across = Grid.scattered(box, 10, comm)
     errors = np.zeros(len(box))
     for axis, n in enumerate(degree):
-        if face is not None and axis == face[0]:
-            continue
-        sizes = np.abs(line_series(function, across, axis, 2 * n + 5))
+        sizes = np.abs(line_series(function, across, axis, next_fast_len(2 * n + 6, True) - 1))
         sizes[sizes < 50 * decay.EPS * sizes.max()] = 0
         # On the grid, T_{2n+2±i} takes the values of -T_i.
         modes = np.abs(2 * n + 2 - np.arange(n + 1, len(sizes)))

@@ -12,11 +12,13 @@ from .._types import Array
 from ..chebyshev import decay, series
 from ..fields.interpolation import column_series
 from ..fields.sampler import Sampler
-from ..fields.survey import aliasing
+from ..fields.grid import Grid
 from ..tensor.base import Tensor
 from ..tensor.full import FullTensor
 from .conditions import Constraint
 from .space import Space
+
+_CHECK_POINTS = 10
 
 
 class Lifting:
@@ -30,22 +32,28 @@ class Lifting:
     ) -> None:
         self._space, self._constraints = space, constraints
         self._rows = [axis.elimination.rows for axis in space.axes]
-        self.is_zero = not any(callable(g) or g for values in data for g in values)
+        self._samplers = [
+            [Sampler(g, len(space.box), f"the data on {row.face}") for row, g in zip(rows, values)]
+            for rows, values in zip(constraints, data)
+        ]
+        self.is_zero = not any(callable(s.data) or s.data for row in self._samplers for s in row)
         self.faces: dict[int, Tensor] = {}
-        self._callables: list[tuple[Sampler, tuple[int, int], float]] = []
         if not self.is_zero:
-            self.faces = {k: self._sampled(k, values) for k, values in enumerate(data) if values}
+            self.faces = {k: self._sampled(k) for k, rows in enumerate(constraints) if rows}
 
-    def _sampled(self, axis: int, data: Sequence[Any]) -> Tensor:
-        space, slices = self._space, []
-        for row, g, scale in zip(self._constraints[axis], data, space.axes[axis].row_scales):
-            grid = space.grid.with_axis(axis, np.array([float(row.side)]))
-            sampler = Sampler(g, len(space.box), f"the data on {row.face}")
-            if callable(g):
-                self._callables.append((sampler, (axis, row.side), scale))
-            values = grid.gathered(sampler(grid))
-            slices.append(_coefficients(values / scale, grid.shape))
-        stacked = np.concatenate(slices, axis)
+    def _values(self, axis: int, row: int, grid: Grid) -> Array:
+        """The data of one boundary row, where a grid's lines meet its face."""
+        sampler, scale = self._samplers[axis][row], self._space.axes[axis].row_scales[row]
+        if not callable(sampler.data):
+            return np.full((1,) * len(grid.shape), sampler.data / scale)
+        face = grid.with_axis(axis, np.array([float(self._constraints[axis][row].side)]))
+        return face.gathered(sampler(face)) / scale
+
+    def _sampled(self, axis: int) -> Tensor:
+        grid = self._space.grid
+        shape = [1 if k == axis else n for k, n in enumerate(grid.shape)]
+        rows = range(len(self._constraints[axis]))
+        stacked = np.concatenate([_coefficients(self._values(axis, i, grid), shape) for i in rows], axis)
         return FullTensor(stacked, stacked.shape, MPI.COMM_SELF)
 
     def _mismatch(self, faces: dict[int, Tensor], j: int, k: int) -> Tensor:
@@ -101,26 +109,20 @@ class Lifting:
         error = decay.truncation_error(tensor.profiles()[along], tensor.norm())
         return (30 * error + floor) * np.abs(self._rows[along]).max(axis=1)
 
-    def is_resolved(self) -> bool:
-        """Whether the data is a polynomial of the space's degree, judged between its points."""
-        return all(
-            aliasing(
-                sampler, self._space.box, self._space.comm, self._space.degree, face=face
-            ).sum()
-            <= 1e-12 * scale * self.faces[face[0]].norm()
-            for sampler, face, scale in self._callables
-        )
-
     def misfit(self, coefficients: Tensor) -> float:
-        """The largest error in a condition, in the units of the solution."""
-        worst = 0.0
-        for k, rows in enumerate(self._rows):
-            if len(rows):
-                others = range(len(self._rows))
-                errors = coefficients.contracted([rows if j == k else None for j in others])
-                errors = errors - self.faces[k].full() if self.faces else errors
-                for j in others:
-                    errors = errors if j == k else series.to_values(errors, j)
+        """The largest error in a condition, between the points where its data was sampled."""
+        space = self._space
+        grid = Grid.scattered(space.box, _CHECK_POINTS, space.comm)
+        stacked = [
+            np.vstack([series.vandermonde(x, n), rows])
+            for x, n, rows in zip(grid.reference, space.degree, self._rows)
+        ]
+        values, worst = coefficients.contracted(stacked), 0.0
+        for axis, samplers in enumerate(self._samplers):
+            for i in range(len(samplers)):
+                at = [slice(_CHECK_POINTS)] * len(stacked)
+                at[axis] = slice(_CHECK_POINTS + i, _CHECK_POINTS + i + 1)
+                errors = values[tuple(at)] - self._values(axis, i, grid)
                 worst = max(worst, float(np.abs(errors).max()))
         return worst
 

@@ -126,3 +126,8 @@ class Problem:
 
 def constant_of(function: GridFunction) -> float | None:
     return function.constant if isinstance(function, Coefficient) else None
+
+
+def is_constant(function: GridFunction) -> bool:
+    is_number = isinstance(function, Sampler) and not callable(function.data)
+    return is_number or constant_of(function) is not None

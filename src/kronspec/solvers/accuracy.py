@@ -10,8 +10,7 @@ from ..errors import warn_inaccurate
 from ..fields.field import Field
 from ..fields.grid import Grid
 from ..fields.survey import GridFunction, aliasing
-from ..pde.lifting import Lifting
-from ..pde.problem import Problem
+from ..pde.problem import Problem, is_constant
 from ..tensor.base import Tensor
 from ..tensor.collective import largest
 
@@ -64,20 +63,20 @@ class Accuracy:
         def response(axis: int, modes: Array) -> Array:
             return 1 / (lowest + problem.stiffness(axis) * (1.0 * modes) ** problem.orders[axis])
 
+        if is_constant(source) and all(map(is_constant, problem.coefficients.values())):
+            return
         defect = problem.defect(source, u, only_variable=True)
         self.by_axis += aliasing(defect, problem.box, problem.comm, u.degree, response)
 
-    def allow_for_exactness(
-        self, problem: Problem, source: GridFunction, u: Field, lifting: Lifting
-    ) -> None:
+    def allow_for_exactness(self, problem: Problem, source: GridFunction, u: Field) -> None:
         """A polynomial solution of nearly full degree shows no decay, yet satisfies the PDE."""
-        if self.relative < 1e-12 or min(u.degree) > 32 or self.disagreements:
+        if self.relative < 1e-12 or min(u.degree) > 32:
             return
         grid = Grid.scattered(problem.box, 10, problem.comm)
         values = problem.defect(source, u, only_variable=False)(grid)
         defect = float(largest(problem.comm, np.abs(values).max(initial=0)))
         # A real truncation error leaves a defect that is larger than itself.
-        if defect < 1e-3 * problem.scale * self.by_axis.sum() and lifting.is_resolved():
+        if defect < 1e-3 * problem.scale * self.by_axis.sum():
             steepest = max(n**order for n, order in zip(u.degree, problem.orders))
             self.by_axis[:] = defect / (10 * problem.total_stiffness * steepest)
 

@@ -10,7 +10,7 @@ from ..chebyshev import decay
 from ..fields.box import AXIS_NAMES
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction, needed_degree
-from ..pde.problem import Problem, constant_of
+from ..pde.problem import Problem, is_constant
 from .accuracy import Accuracy
 
 _FIRST_DEGREE = 16
@@ -26,7 +26,7 @@ def first_degree(
     limit: Shape,
 ) -> Shape:
     """High enough to see all the detail in the data, which a coarser grid could miss entirely."""
-    volume = [f for f in (*functions, *problem.coefficients.values()) if not _is_constant(f)]
+    volume = [f for f in (*functions, *problem.coefficients.values()) if not is_constant(f)]
     surveys = [(function, None) for function in volume] + [
         (Sampler(g, problem.dim, f"the data on {row.face}"), (row.axis, row.side))
         for rows, values in zip(problem.constraints, boundary_data)
@@ -42,11 +42,6 @@ def first_degree(
         found = needed_degree(function, problem.box, problem.comm, level, limit, face)
         degree = [max(d, _ROUGH_DATA_DEGREE if n is None else n + 4) for d, n in zip(degree, found)]
     return tuple(max(min(n + n % 2, top), k) for n, top, k in zip(degree, limit, problem.orders))
-
-
-def _is_constant(function: GridFunction) -> bool:
-    is_number = isinstance(function, Sampler) and not callable(function.data)
-    return is_number or constant_of(function) is not None
 
 
 class Adaptivity:

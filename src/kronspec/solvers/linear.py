@@ -12,13 +12,16 @@ from ..errors import ConvergenceError, ProblemError
 from ..petsc import krylov
 from ..petsc.options import Options
 from ..petsc.runtime import PETSc, reason_name
-from ..petsc.shell import as_vec, create_mat
+from ..petsc.shell import as_vec, create_mat, operator_of
 from ..tensor.collective import largest
 from ..tensor.inverse import ApproximateInverse
-from ..tensor.kronecker import TensorMap
+from ..tensor.kronecker import Pinned, TensorMap
+from ..tensor.nearest import nearest_sum
+from ..tensor.sketch import relative_residual
 from ..tensor.slabs import Slabs
 
 _ROUNDING_RESIDUAL = 1e-13
+_SKETCH_FROM = 2**19
 _MAX_REFINEMENTS = 3
 _RESONANT_GROWTH = 1e10
 
@@ -71,8 +74,7 @@ class LinearSystem:
         unknowns = guess if guess is not None and use_guess else None
         if unknowns is None:
             unknowns = np.zeros(Slabs.even(shape, comm).local_shape)
-        b, x = as_vec(rhs, shape, comm), as_vec(unknowns, shape, comm)
-        r = b.duplicate()
+        b, x = vecs = [as_vec(rhs, shape, comm), as_vec(unknowns, shape, comm)]
         try:
             # PETSc's Krylov methods square their norms and have absolute thresholds.
             unit, size = 1.0, b.norm()
@@ -86,14 +88,28 @@ class LinearSystem:
             self.ksp.solve(b, x)
             self.ksp.setInitialGuessNonzero(had_guess)
             outcome = Outcome(unknowns, self._method(), self.ksp.getIterationNumber(), 0, 0, 1)
-            if size > 0:
-                self._check(b, x, r, outcome)
+            if size > 0 and not self._passes_quick_check(rhs, outcome):
+                vecs.append(as_vec(np.empty_like(rhs), shape, comm))
+                self._check(b, x, vecs[-1], outcome)
             if unit != 1:
                 x.scale(unit)
             return outcome
         finally:
-            for vec in (b, x, r):
+            for vec in vecs:
                 vec.destroy()
+
+    def _passes_quick_check(self, rhs: Array, outcome: Outcome) -> bool:
+        """The residual of a large direct solve would add a fifth to its cost, so sketch it."""
+        operator, shape = operator_of(self.mat), self._operator.shape_in
+        found = operator and nearest_sum(operator)
+        is_large = math.prod(shape) > _SKETCH_FROM and len(shape) > 1 and shape[-1] > 48
+        if isinstance(operator, Pinned) or not (is_large and found and found[1]):
+            return False
+        if self.ksp.getType() != "preonly" or self.mat.getType() != "python":
+            return False
+        outcome.residual = relative_residual(found[0], outcome.unknowns, rhs, self._comm)
+        outcome.error = min(outcome.residual, 1e-14)
+        return outcome.residual <= _ROUNDING_RESIDUAL
 
     def _check(self, b: Any, x: Any, r: Any, outcome: Outcome) -> None:
         """Measure the true residual, refine a direct solve if it helps, and refuse a failure."""

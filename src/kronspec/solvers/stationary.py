@@ -106,7 +106,7 @@ class Stationary:
         with PETSc.Log.Event("KronReport"):
             u = self.field(outcome.unknowns)
             misfit = self.lifting.misfit(u._tensor)
-            accuracy = self._accuracy(u, source, outcome)
+            accuracy = self._accuracy(u, source, outcome, misfit)
             if self.discretization.is_singular:
                 image = self.discretization.operator.apply(outcome.unknowns, self.problem.comm)
                 self._check_compatibility(first - self._first_entry(image), first, accuracy)
@@ -124,10 +124,11 @@ class Stationary:
         comm = self.problem.comm
         return float(total(comm, local.flat[0] if comm.rank == 0 else 0.0))
 
-    def _accuracy(self, u: Field, source: GridFunction, outcome: Outcome) -> Accuracy:
+    def _accuracy(self, u: Field, source: GridFunction, outcome: Outcome, misfit: float) -> Accuracy:
         accuracy = Accuracy.from_decay(u._tensor, self.problem)
         accuracy.disagreements = self.lifting.disagreements()
-        accuracy.allow_for_exactness(self.problem, source, u, self.lifting)
+        if misfit < 1e-3 * accuracy.by_axis.sum():
+            accuracy.allow_for_exactness(self.problem, source, u)
         accuracy.add_aliasing(self.problem, source, u)
         inverse = self.system.inverse
         amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth

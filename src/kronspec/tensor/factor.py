@@ -63,12 +63,13 @@ class Factor:
     def __init__(self, matrix: Matrix) -> None:
         self.shape = rows, columns = matrix.shape
         self._fold = self._unfold = False
-        self._pieces = _band_pieces(matrix) if max(rows, columns) > _SMALL else None
-        if self._pieces is None:
-            matrix = dense(matrix)
+        self._step = _difference_step(matrix) if max(rows, columns) > _SMALL else None
+        pieces = _band_pieces(matrix) if max(rows, columns) > _SMALL else None
+        if pieces is None:
+            matrix = np.ascontiguousarray(dense(matrix))
             if min(rows, columns) > _SMALL:
-                self._pieces = _parity_pieces(matrix) or self._mirror_pieces(matrix)
-        self._pieces = self._pieces or [(slice(None), slice(None), np.ascontiguousarray(matrix))]
+                pieces = _parity_pieces(matrix) or self._mirror_pieces(matrix)
+        self._pieces: list[_Piece] = pieces or [(slice(None), slice(None), matrix)]
 
     def _mirror_pieces(self, matrix: Array) -> list[_Piece] | None:
         """A transform between symmetric points and coefficients of alternating parity."""
@@ -89,10 +90,13 @@ class Factor:
         before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         source = tensor.reshape(before, self.shape[1], after)
         final = out.reshape(before, self.shape[0], after)
+        if self._step is not None:
+            _difference(source, self._step, final)
+            return out
         if self._fold:
             source = _folded(source)
         target = np.empty(final.shape) if self._unfold else final
-        for rows, columns, block in self._pieces or ():
+        for rows, columns, block in self._pieces:
             if after > 1:
                 np.matmul(block, source[:, columns], out=target[:, rows])
                 continue
@@ -106,6 +110,45 @@ class Factor:
         if self._unfold:
             _unfold(target, final)
         return out
+
+    def strided_side(self) -> str | None:
+        """Whether it is the rows or the columns alone that are split by parity, if either."""
+        rows, columns, _ = self._pieces[0]
+        if self._fold or self._unfold or bool(rows.step) == bool(columns.step):
+            return None
+        return "rows" if rows.step else "columns"
+
+    def apply_and_swap(self, planes: Array, out: Array | None = None) -> Array:
+        """Apply along the axis of a stack of planes that suits BLAS, and transpose each plane.
+
+        With strided columns that is the first axis of the planes, and else the second.
+        Two such calls multiply along both axes, and neither has to copy a strided array.
+        """
+        count, first, second = planes.shape
+        if self.strided_side() == "columns":
+            out = np.empty((count, second, self.shape[0])) if out is None else out
+            for rows, columns, block in self._pieces:
+                np.matmul(planes[:, columns].swapaxes(1, 2), block.T, out=out[:, :, rows])
+        else:
+            out = np.empty((count, self.shape[0], first)) if out is None else out
+            for rows, columns, block in self._pieces:
+                np.matmul(block, planes[:, :, columns].swapaxes(1, 2), out=out[:, rows])
+        return out
+
+
+def _difference_step(matrix: Matrix) -> int | None:
+    """The k for which the matrix takes x to x[i] − x[i − k], as the Dirichlet basis does."""
+    rows, columns = matrix.shape
+    step = rows - columns
+    if not sp.issparse(matrix) or not 0 < step <= columns or matrix.nnz != 2 * columns:
+        return None
+    return step if (matrix.diagonal() == 1).all() and (matrix.diagonal(-step) == -1).all() else None
+
+
+def _difference(source: Array, step: int, out: Array) -> None:
+    out[:, :step] = source[:, :step]
+    np.subtract(source[:, step:], source[:, :-step], out=out[:, step:-step])
+    np.negative(source[:, -step:], out=out[:, -step:])
 
 
 def _band_pieces(matrix: Matrix) -> list[_Piece] | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -57,6 +57,10 @@ class LaplaceLikeSolver:
             shape, blocks = (*shape, 1), (*blocks, Block(np.zeros((1, 1)), True))
         self._planes = Slabs.even(shape, comm)
         self._kernel = TriangularSolver(blocks, Slabs.even(shape, comm, 1), block_size)
+        self._rest: Array | None = None
+        if all(block.is_plain for block in blocks):
+            _, second, *others = (block.form.diagonal() for block in blocks)
+            self._rest = reduce(np.add.outer, others, second[self._kernel.slabs.owned]).ravel()
 
     def smallest_modes(self, count: int = 1) -> list[Mode]:
         return smallest_modes([r.eigenvalues for r in self.reductions], self.shift, count)
@@ -68,15 +72,28 @@ class LaplaceLikeSolver:
         for part in parts:
             local_products(self._forward[1:], rhs[part], out[part])
         work = planes.to(across, out.reshape(planes.local_shape))
-        _multiply_in_place(self._forward[0], work)
-        self._drop(work)
-        self._kernel.solve(work, self.shift)
-        self._drop(work)
-        _multiply_in_place(self._backward[0], work)
+        if self._rest is not None and not self.dropped:
+            self._solve_by_division(work)
+        else:
+            _multiply_in_place(self._forward[0], work)
+            self._drop(work)
+            self._kernel.solve(work, self.shift)
+            self._drop(work)
+            _multiply_in_place(self._backward[0], work)
         across.to(planes, work, out.reshape(planes.local_shape))
         for part in parts:
             local_products(self._backward[1:], out[part], out[part])
         return out
+
+    def _solve_by_division(self, work: Array) -> None:
+        """With real diagonal forms, each column goes there and back while it is in cache."""
+        assert self._rest is not None
+        columns = work.reshape(len(work), len(self._rest))
+        first = self.reductions[0].eigenvalues.real[:, None] + self.shift
+        for part in chunks(columns.shape[1], len(columns)):
+            modes = self._forward[0].apply(columns[:, part], 0)
+            modes /= first + self._rest[part]
+            self._backward[0].apply(modes, 0, columns[:, part])
 
     def solve_transposed(self, rhs: Array, out: Array | None = None) -> Array:
         other = self._transposed

@@ -30,6 +30,11 @@ def first_axis_product(factor: Factor, local: Array, comm: Comm) -> Array:
 
 def local_products(factors: Sequence[Factor | None], planes: Array, out: Array | None) -> Array:
     """The products along axes 1, 2, …, where factors[k] belongs to axis k + 1."""
+    sides = {factor and factor.strided_side() for factor in factors}
+    if len(factors) == 2 and sides in ({"columns"}, {"rows"}):
+        first, second = factors if sides == {"columns"} else factors[::-1]
+        assert first is not None and second is not None
+        return second.apply_and_swap(first.apply_and_swap(planes), out)
     steps = [(axis, factor) for axis, factor in enumerate(factors, 1) if factor is not None]
     for axis, factor in steps:
         direct = axis == steps[-1][0] and out is not None and not np.may_share_memory(planes, out)
