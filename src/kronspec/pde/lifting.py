@@ -53,7 +53,9 @@ class Lifting:
         grid = self._space.grid
         shape = [1 if k == axis else n for k, n in enumerate(grid.shape)]
         rows = range(len(self._constraints[axis]))
-        stacked = np.concatenate([_coefficients(self._values(axis, i, grid), shape) for i in rows], axis)
+        stacked = np.concatenate(
+            [_coefficients(self._values(axis, i, grid), shape) for i in rows], axis
+        )
         return FullTensor(stacked, stacked.shape, MPI.COMM_SELF)
 
     def _mismatch(self, faces: dict[int, Tensor], j: int, k: int) -> Tensor:

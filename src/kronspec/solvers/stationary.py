@@ -124,7 +124,9 @@ class Stationary:
         comm = self.problem.comm
         return float(total(comm, local.flat[0] if comm.rank == 0 else 0.0))
 
-    def _accuracy(self, u: Field, source: GridFunction, outcome: Outcome, misfit: float) -> Accuracy:
+    def _accuracy(
+        self, u: Field, source: GridFunction, outcome: Outcome, misfit: float
+    ) -> Accuracy:
         accuracy = Accuracy.from_decay(u._tensor, self.problem)
         accuracy.disagreements = self.lifting.disagreements()
         if misfit < 1e-3 * accuracy.by_axis.sum():

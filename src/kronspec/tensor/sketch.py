@@ -20,7 +20,10 @@ def relative_residual(operator: Kronecker, x: Array, b: Array, comm: Comm) -> fl
     probe = np.random.default_rng(0).standard_normal((_WIDTH, b.shape[last]))
     distinct = {id(term[last]): term[last] for term in operator.terms}
     thin = mode_product(x, np.vstack([probe @ matrix for matrix in distinct.values()]), last)
-    picks = {key: sp.eye(_WIDTH, thin.shape[last], _WIDTH * k, format="csr") for k, key in enumerate(distinct)}
+    picks = {
+        key: sp.eye(_WIDTH, thin.shape[last], _WIDTH * k, format="csr")
+        for k, key in enumerate(distinct)
+    }
     sketched = Kronecker([(*term[:last], picks[id(term[last])]) for term in operator.terms])
     wanted = mode_product(b, probe, last)
     residual = wanted - sketched.apply(thin, comm)
