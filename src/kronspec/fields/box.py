@@ -57,6 +57,11 @@ def as_box(box: Any) -> Box:
     return tuple(Interval(low, high) for low, high in ends.tolist())
 
 
+def box_offset(box: Box) -> float:
+    """The distance from the origin in half-widths, by which coordinates lose precision."""
+    return max(abs(side.low + side.high) / (2 * side.half) for side in box)
+
+
 def as_degree(degree: Any, dim: int, name: str = "degree") -> Shape:
     listed = isinstance(degree, Sequence | np.ndarray) and np.ndim(degree) > 0
     degrees = list(degree) if listed else [degree] * dim

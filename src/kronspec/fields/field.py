@@ -10,7 +10,7 @@ from mpi4py import MPI
 from .._types import Array, Comm, Shape
 from ..chebyshev import decay, series
 from ..errors import ProblemError, warn_inaccurate
-from ..tensor.base import Tensor
+from ..tensor.base import Tensor, unit_for
 from ..tensor.collective import as_comm
 from ..tensor.threads import blas_share
 from ..tensor.tucker import Tucker
@@ -110,7 +110,9 @@ class Field:
     @blas_share()
     def norm(self) -> float:
         """The L² norm over the box."""
-        return math.sqrt(max(self._inner(self).real, 0.0))
+        unit = unit_for(self._tensor.norm())
+        scaled = self / unit
+        return unit * math.sqrt(max(scaled._inner(scaled).real, 0.0))
 
     def _inner(self, other: "Field") -> complex:
         mine, theirs = self._aligned(other)

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 
 from .._types import Array, Matrix
+from ..chebyshev.series import to_values
 from ..fields.survey import GridFunction
 from ..tensor.kronecker import Combination, Kronecker, KroneckerSum, TensorMap, merged
 from ..tensor.pointwise import GridTerm, Pointwise
@@ -91,6 +92,8 @@ class Assembly:
             mean, lines, is_whole = table.univariate_part(moving or list(range(len(orders))))
             # A mean that is only rounding error would make the stand-in all but singular.
             mean *= is_whole or abs(mean) > 1e-8 * table.size
+            if not (is_whole or moving):
+                mean += _definiteness_lost(table, mean, lines, problem.sign)
             terms = [(axis, order, np.array([mean])), *((k, order, s) for k, s in lines.items())]
             (self._own if is_whole else self._averaged).extend(terms)
             if is_whole:
@@ -137,3 +140,15 @@ class Assembly:
             own = [axis.matrix(o, s) for j, o, s in terms if j == k and (o or len(s) > 1)]
             pencils.append((reduce(lambda a, b: a + b, own) if own else 0 * mass, mass))
         return KroneckerSum(pencils, shift)
+
+
+def _definiteness_lost(
+    table: Tabulated, mean: float, lines: dict[int, Array], sign: float
+) -> float:
+    """How far the sum of a reaction's means along the axes dips below its own least value.
+
+    For a reaction that varies much, the dip would make the stand-in indefinite.
+    """
+    least = min(sign * value for value in table.sample_range())
+    dip = sign * mean + sum((sign * to_values(line)).min() for line in lines.values())
+    return sign * (least - dip) if dip < min(least, 0) else 0.0

@@ -12,6 +12,7 @@ from .._types import Array
 from ..chebyshev import decay, series
 from ..fields.interpolation import column_series
 from ..fields.sampler import Sampler
+from ..fields.box import box_offset
 from ..fields.grid import Grid
 from ..tensor.base import Tensor
 from ..tensor.full import FullTensor
@@ -99,7 +100,7 @@ class Lifting:
         for j, k in combinations(self.faces, 2):
             mismatch = np.abs(np.moveaxis(self._mismatch(self.faces, j, k).full(), (j, k), (0, 1)))
             mismatch = mismatch.reshape(*mismatch.shape[:2], -1).max(axis=2)
-            floor = 100 * decay.EPS * max(sizes.values())
+            floor = (500 + 20 * box_offset(self._space.box)) * decay.EPS * max(sizes.values())
             doubt = self._doubt(k, j, floor)[:, None] + self._doubt(j, k, floor)[None, :]
             for a, b in np.argwhere(mismatch > doubt):
                 found.append((self._constraints[j][a].face, self._constraints[k][b].face))

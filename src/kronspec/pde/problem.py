@@ -13,19 +13,32 @@ from ..fields.field import Field
 from ..fields.grid import Grid
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction
+from ..tensor.base import unit_for
 from ..tensor.collective import as_comm
 from .coefficients import Binder, Coefficient
 from .conditions import assign
 from .operators import Operator, Orders
-from .weight import check_leading, divided, find_weight, leading_coefficients
+from .weight import check_leading, divided, find_weight, leading_coefficients, scaled
 
 Coefficients = dict[Orders, GridFunction]
 
 
 class Problem:
-    """`coefficients` are those of the operator divided by `weight`, by derivative."""
+    """`coefficients` are those of the operator divided by `weight`, by derivative.
 
-    def __init__(self, operator: Any, bc: Any, box: Any, comm: Any, approximation: Any = None):
+    A constant in the weight brings the operator's `scale` to 1 if it lies outside `scales`.
+    """
+
+    def __init__(
+        self,
+        operator: Any,
+        bc: Any,
+        box: Any,
+        comm: Any,
+        approximation: Any = None,
+        scales: tuple[float, float] = (1e-40, 1e40),
+        divide: bool = True,
+    ) -> None:
         self.box, self.comm = as_box(box), as_comm(comm)
         self.dim = len(self.box)
         self.orders = self._orders_of(operator, "L")
@@ -43,14 +56,22 @@ class Problem:
             # Its own weight keeps it Laplace-like, and leaves the preconditioned operator as given.
             leading = leading_coefficients(self.binder.bind(approximation), self.orders)
             check_leading(leading, self.orders, self.box, self.comm)
-        self.weight = find_weight(leading, self.box, self.comm)
-        self.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
+        self.weight = find_weight(leading, self.box, self.comm) if divide else None
+        self._divide(bound)
+        if not scales[0] < self.scale < scales[1]:
+            self.weight = scaled(self.weight, unit_for(self.scale))
+            self._divide(bound)
         self.approximation = None if approximation is None else self.companion(approximation, "")
 
+    def _divide(self, bound: dict[Orders, Coefficient]) -> None:
+        self.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
+        self.means = self.means_of(self.coefficients)
+
+    def means_of(self, coefficients: Coefficients) -> dict[Orders, float]:
         survey = Grid.scattered(self.box, 8, self.comm)
-        self.means = {
+        return {
             key: constant_of(c) or float(np.mean(survey.gathered(c(survey))))
-            for key, c in self.coefficients.items()
+            for key, c in coefficients.items()
         }
 
     def _orders_of(self, operator: Any, label: str) -> Shape:
@@ -84,11 +105,20 @@ class Problem:
             for rows in self.constraints
         ]
 
+    def leading(self, axis: int) -> float:
+        """The mean coefficient of the highest derivative along an axis, if it has one."""
+        pure = tuple(self.orders[axis] * (k == axis) for k in range(self.dim))
+        return self.means.get(pure, 0.0) if any(pure) else 0.0
+
     def stiffness(self, axis: int) -> float:
         """The size of the leading term along an axis, on a function that varies across the box."""
-        order = self.orders[axis]
-        pure = tuple(order * (k == axis) for k in range(self.dim))
-        return abs(self.means.get(pure, 0.0)) / self.box[axis].half ** order if order else 0.0
+        return abs(self.leading(axis)) / self.box[axis].half ** self.orders[axis]
+
+    @property
+    def sign(self) -> float:
+        """That of the high eigenvalues: 1 for −Δ and for Δ²."""
+        even = [k for k, order in enumerate(self.orders) if order % 2 == 0]
+        return math.copysign(1, sum(self.leading(k) * (-1) ** (self.orders[k] // 2) for k in even))
 
     @property
     def scale(self) -> float:

@@ -57,6 +57,13 @@ class Tabulated:
                 lines[axis] = decay.chopped(column_series(line)[:, 0], self._scale)
         return mean, lines, self._distance(whole) <= _ROUNDING * self._scale
 
+    def sample_range(self) -> tuple[float, float]:
+        """The least and the greatest value on a coarser grid."""
+        picks = [np.unique(np.linspace(0, n - 1, 24).astype(int)) for n in self._tensor.shape]
+        rows = [1.0 * (np.arange(n) == p[:, None]) for n, p in zip(self._tensor.shape, picks)]
+        values = self._tensor.contracted(rows)
+        return float(values.min()), float(values.max())
+
     def _distance(self, terms: CP) -> float:
         comm = self._grid.comm
         is_full = isinstance(self._tensor, FullTensor)

@@ -106,6 +106,13 @@ def line_means(grid: Grid, slab: Array, axis: int) -> Array:
     return np.broadcast_to(values.reshape(len(values), -1).mean(axis=1), grid.shape[axis])
 
 
+def scaled(weight: GridFunction | None, factor: float) -> GridFunction:
+    if weight is None or isinstance(weight, Coefficient):
+        products = [(1.0, ())] if weight is None else weight.products
+        return Coefficient([(factor * scalar, samplers) for scalar, samplers in products])
+    return lambda grid: factor * weight(grid)
+
+
 def divided(function: GridFunction, weight: GridFunction | None) -> GridFunction:
     if weight is None:
         return function

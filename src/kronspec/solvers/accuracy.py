@@ -7,11 +7,12 @@ import numpy as np
 from .._types import Array, Shape
 from ..chebyshev import decay
 from ..errors import warn_inaccurate
+from ..fields.box import box_offset
 from ..fields.field import Field
 from ..fields.grid import Grid
 from ..fields.survey import GridFunction, aliasing
 from ..pde.problem import Problem, is_constant
-from ..tensor.base import Tensor
+from ..tensor.base import Tensor, scaled_norm
 from ..tensor.collective import largest
 
 _GROSS = 1e-3  # no one who fixes a degree means to get fewer digits than this
@@ -25,13 +26,14 @@ class Accuracy:
     profiles: list[Array]
     by_axis: Array  # what a higher degree along each axis would remove
     rounding: float
+    coefficients: float = 0.0
     solver: float = 0.0
     disagreements: list[tuple[str, str]] = field(default_factory=list)
 
     @classmethod
     def from_decay(cls, coefficients: Tensor, problem: Problem) -> "Accuracy":
         profiles = coefficients.profiles()
-        scale = float(np.linalg.norm(profiles[0]))
+        scale = float(scaled_norm(profiles[0]))
         errors = np.zeros(problem.dim)
         for axis, (profile, rows) in enumerate(zip(profiles, problem.constraints)):
             # A condition on a derivative turns the truncation into a false flux through the face.
@@ -39,15 +41,21 @@ class Accuracy:
             errors[axis] = decay.truncation_error(
                 profile, scale, len(profile) / 2 if has_flux else 1
             )
-        return cls(scale, profiles, errors, 8 * decay.EPS * scale)
+        rounding = (8 + box_offset(problem.box)) * decay.EPS * scale
+        return cls(scale, profiles, errors, rounding, problem.binder.error * scale)
 
     @property
     def degree(self) -> Shape:
         return tuple(len(profile) - 1 for profile in self.profiles)
 
     @property
+    def floor(self) -> float:
+        """The part that no degree would remove."""
+        return self.rounding + self.coefficients + self.solver
+
+    @property
     def estimate(self) -> float:
-        return float(self.by_axis.sum() + self.rounding + self.solver)
+        return float(self.by_axis.sum() + self.floor)
 
     @property
     def relative(self) -> float:
@@ -92,10 +100,12 @@ class Accuracy:
                 f"the boundary data disagree along the edges between {edges}, "
                 f"so the solution is not smooth there: {reached}"
             )
-        elif self.solver > max(tol * self.scale, self.estimate / 2):
+        elif self.solver > self.estimate / 2 and not self.meets(tol):
             warn_inaccurate(f"the linear solver stopped short of tol = {tol:g}: {reached}")
         elif not self.meets(tol) and (is_promised or self.relative > _GROSS):
             if self.rounding > self.estimate / 2:
                 cause = "rounding error is in the way, as it is near a resonance"
+            elif self.coefficients > self.estimate / 3:
+                cause = "a coefficient that the operator differentiates is not smooth"
             cause = cause or "the degree is too low for this solution"
             warn_inaccurate(f"tol = {tol:g} was not reached: {reached}; {cause}")

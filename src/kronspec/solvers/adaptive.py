@@ -66,7 +66,7 @@ class Adaptivity:
         """`cost` is the work for each unknown, where that of a direct solve is 1."""
         self._history.append(accuracy)
         degree, errors = accuracy.degree, accuracy.by_axis
-        floor = accuracy.rounding + accuracy.solver
+        floor = accuracy.floor
         room = max(self._tol * accuracy.scale - floor, floor / 2)
         if errors.sum() <= room:
             return None
@@ -81,7 +81,7 @@ class Adaptivity:
         if order is not None:
             self.cause = (
                 f"convergence is only algebraic, like degree^-{order:.1f}, because the solution "
-                "is not smooth, as is usual at the edges of a box"
+                "is not smooth, as is usual at the edges of a box or where the data is rough"
             )
         elif stuck:
             names = " and ".join(AXIS_NAMES[k] for k in stuck)

@@ -13,7 +13,8 @@ from ..petsc import krylov
 from ..petsc.options import Options
 from ..petsc.runtime import PETSc, reason_name
 from ..petsc.shell import as_vec, create_mat, operator_of
-from ..tensor.collective import largest
+from ..tensor.base import unit_for
+from ..tensor.full import FullTensor
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Pinned, TensorMap
 from ..tensor.nearest import nearest_sum
@@ -31,9 +32,10 @@ class Outcome:
     unknowns: Array
     method: str
     iterations: int
-    residual: float
-    error: float  # of the unknowns, relative to their norm
-    growth: float  # of the solution over the preconditioned right-hand side
+    rhs_norm: float
+    residual: float = 0.0
+    error: float = 0.0  # of the unknowns, relative to their norm
+    growth: float = 1.0  # of the solution over the preconditioned right-hand side
 
 
 class LinearSystem:
@@ -79,7 +81,7 @@ class LinearSystem:
             # PETSc's Krylov methods square their norms and have absolute thresholds.
             unit, size = 1.0, b.norm()
             if not 1e-20 < size < 1e20:
-                unit = 2.0 ** math.frexp(float(largest(comm, np.abs(rhs).max(initial=0))))[1]
+                unit = unit_for(FullTensor(rhs, shape, comm).norm())
                 b.scale(1 / unit)
                 x.scale(1 / unit)
                 size = b.norm()
@@ -87,7 +89,7 @@ class LinearSystem:
             self.ksp.setInitialGuessNonzero(use_guess and size > 0)
             self.ksp.solve(b, x)
             self.ksp.setInitialGuessNonzero(had_guess)
-            outcome = Outcome(unknowns, self._method(), self.ksp.getIterationNumber(), 0, 0, 1)
+            outcome = Outcome(unknowns, self._method(), self.ksp.getIterationNumber(), unit * size)
             if size > 0 and not self._passes_quick_check(rhs, outcome):
                 vecs.append(as_vec(np.empty_like(rhs), shape, comm))
                 self._check(b, x, vecs[-1], outcome)

@@ -77,7 +77,8 @@ class Stationary:
         check = ApproximateInverse(finer.operator, finer.comm, null_modes=finer.is_singular)
         if check.is_singular:
             raise resonance_error(check.gap)
-        return min(1.0, abs(1 - check.lowest / inverse.lowest))
+        change = abs(1 - check.lowest / inverse.lowest)
+        return min(1.0, change) if change > 200 * decay.EPS / inverse.gap else 0.0
 
     @cached_property
     def lift(self) -> FullTensor | None:
@@ -134,12 +135,11 @@ class Stationary:
         accuracy.add_aliasing(self.problem, source, u)
         inverse = self.system.inverse
         amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth
-        if not inverse.is_exact:
-            accuracy.by_axis *= max(1.0, amplification / 100)
+        # A solution far larger than its data has magnified the truncation error as well.
+        growth = max(outcome.growth, accuracy.scale * self.problem.scale / (outcome.rhs_norm or 1))
+        accuracy.by_axis[accuracy.by_axis > decay.EPS * accuracy.scale] *= max(1.0, growth / 100)
         accuracy.by_axis += self._resonant_error * accuracy.scale / len(accuracy.by_axis)
-        accuracy.rounding += (
-            decay.EPS * amplification / 4 + self.problem.binder.error
-        ) * accuracy.scale
+        accuracy.rounding += decay.EPS * amplification / 4 * accuracy.scale
         accuracy.solver = outcome.error * accuracy.scale
         return accuracy
 
@@ -152,7 +152,7 @@ class Stationary:
             error * (problem.stiffness(axis) or problem.scale) * n ** (problem.orders[axis] / 2)
             for axis, (error, n) in enumerate(zip(accuracy.by_axis, accuracy.degree))
         )
-        doubt += stiffest * (accuracy.solver + problem.binder.error * accuracy.scale)
+        doubt += stiffest * (accuracy.solver + accuracy.coefficients)
         if abs(defect) > noise + 10 * doubt + self._tol * problem.scale * accuracy.scale:
             size = defect * problem.mean_weight()
             raise ProblemError(

@@ -1,5 +1,6 @@
 """What a tensor offers, whether it is held in full on slabs or in low rank."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
@@ -19,6 +20,16 @@ def applied(axis_map: AxisMap, columns: Array) -> Array:
 
 def as_matrix(axis_map: AxisMap, size: int) -> Matrix | None:
     return axis_map(np.eye(size)) if callable(axis_map) else axis_map
+
+
+def unit_for(size: float) -> float:
+    """A power of two near `size`. Dividing by it is exact, and keeps squares in range."""
+    return 2.0 ** (math.frexp(size)[1] - 1) if size else 1.0
+
+
+def scaled_norm(array: Array, axis: int | None = None) -> Array:
+    unit = unit_for(float(np.abs(array).max(initial=0)))
+    return unit * np.linalg.norm(array / unit, axis=axis)
 
 
 class Tensor(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Array, Comm
-from .base import AxisMap, applied
+from .base import AxisMap, applied, unit_for
 from .full import FullTensor
 from .slabs import Slabs
 
@@ -56,6 +56,11 @@ def fit_cp(core: Array, error: float) -> CP:
 
     SVDs of the slices always give one. Alternating least squares looks for a shorter one.
     """
+    unit = unit_for(float(np.abs(core).max()))
+    return _fit(core / unit, error / unit) * unit
+
+
+def _fit(core: Array, error: float) -> CP:
     best = _by_slices(core, error)
     if core.ndim == 3:
         for rank in range(max(core.shape), min(best.rank, max(core.shape) + 2, 9)):

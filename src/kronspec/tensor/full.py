@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Comm, Shape
-from .base import AxisMap, Tensor, as_matrix
-from .collective import total
+from .base import AxisMap, Tensor, as_matrix, unit_for
+from .collective import largest, total
 from .factor import mode_product
 from .products import SlabProduct
 from .slabs import Slabs, chunks
 
 _NOT_WORTH_PLANNING = 2**16
+_SAFE = 1e-120, 1e140  # norms whose entries can be squared down to rounding level
 
 
 class FullTensor(Tensor):
@@ -72,6 +73,17 @@ class FullTensor(Tensor):
         return total(self.comm, result)
 
     def profiles(self) -> list[Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            profiles = self._plain_profiles()
+        if _SAFE[0] < profiles[0].max() < _SAFE[1]:
+            return profiles
+        unit = self._unit()
+        return [unit * profile for profile in (self * (1 / unit))._plain_profiles()]
+
+    def _unit(self) -> float:
+        return unit_for(float(largest(self.comm, np.abs(self.local).max(initial=0))))
+
+    def _plain_profiles(self) -> list[Array]:
         squares = [np.zeros(n) for n in self.shape]
         own = squares[0][self.slabs.owned]
         for part in chunks(len(self.local), math.prod(self.shape[1:])):
@@ -89,7 +101,12 @@ class FullTensor(Tensor):
         return total(self.comm, np.vdot(self.local, other.local)).item()
 
     def norm(self) -> float:
-        return math.sqrt(self.inner(self).real)
+        norm = math.sqrt(self.inner(self).real)
+        if _SAFE[0] < norm < _SAFE[1]:
+            return norm
+        unit = self._unit()
+        scaled = self * (1 / unit)
+        return unit * math.sqrt(scaled.inner(scaled).real)
 
     def slab(self) -> Array:
         return self.local

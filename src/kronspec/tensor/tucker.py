@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._types import Array, Comm, Shape
-from .base import AxisMap, Tensor, applied
+from .base import AxisMap, Tensor, applied, scaled_norm
 from .collective import from_root
 from .cp import CP, fit_cp
 from .factor import mode_product
@@ -120,7 +120,7 @@ class Tucker(Tensor):
     def profiles(self) -> list[Array]:
         tensor = self.orthogonalized()
         return [
-            np.linalg.norm(factor @ triangular_factor(unfolding(tensor.core, k).T).T, axis=1)
+            scaled_norm(factor @ triangular_factor(unfolding(tensor.core, k).T).T, axis=1)
             for k, factor in enumerate(tensor.factors)
         ]
 
@@ -131,7 +131,7 @@ class Tucker(Tensor):
     def norm(self) -> float:
         """By QR, which unlike `inner` stays accurate for a difference of near equals."""
         small = [triangular_factor(factor) for factor in self.factors]
-        return float(np.linalg.norm(multiplied(self.core, small)))
+        return float(scaled_norm(multiplied(self.core, small)))
 
     def slab(self) -> Array:
         return self.to_full().local
