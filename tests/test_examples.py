@@ -1,5 +1,6 @@
 """Each example gives its number and draws its figure."""
 
+import math
 import re
 from importlib import import_module
 
@@ -47,3 +48,15 @@ def test_preconditioning(result_of):
 def test_demo_on_two_ranks():
     out = run(ROOT / "examples" / "demo.py", ranks=2).stdout
     assert float(re.search(r"error (\S+) in .* on 2 ranks", out)[1]) < 1e-12
+
+
+def test_heat(result_of):
+    errors = result_of("heat")
+    # What implicit Euler alone leaves, at a point where the solution is near its peak.
+    euler = math.exp(0.3 * math.pi**2) * (1 + 3e-4 * math.pi**2) ** -1000 - 1
+    assert errors["kronspec"] == pytest.approx(euler, rel=0.05)
+    assert errors["finite differences"] > 5 * euler
+
+
+def test_eigenvalues(result_of):
+    assert result_of("eigenvalues") == pytest.approx(8.0114428848876, abs=1e-11)

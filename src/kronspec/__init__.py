@@ -11,6 +11,8 @@ from .pde.operators import Dx, Dy, Dz, Id, div_grad, laplacian
 
 if TYPE_CHECKING:
     from .petsc.pc import LaplaceLikePC
+    from .solvers.eigen import eigs
+    from .solvers.evolution import evolve
     from .solvers.solver import Solver, solve
 
 __version__ = "0.1.0"
@@ -33,6 +35,8 @@ __all__ = [
     "Separable",
     "Solver",
     "div_grad",
+    "eigs",
+    "evolve",
     "laplacian",
     "solve",
 ]
@@ -41,6 +45,8 @@ __all__ = [
 _NEED_PETSC = {
     "LaplaceLikePC": ".petsc.pc",
     "Solver": ".solvers.solver",
+    "eigs": ".solvers.eigen",
+    "evolve": ".solvers.evolution",
     "solve": ".solvers.solver",
 }
 

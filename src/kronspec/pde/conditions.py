@@ -100,6 +100,11 @@ def assign(bc: Any, orders: Shape) -> list[list[Constraint]]:
     ]
 
 
+def conditions_in(bc: Any) -> list[Condition]:
+    table = bc if isinstance(bc, Mapping) else {"*": [] if bc is None else bc}
+    return [condition for key, value in table.items() for condition in _as_list(key, value)]
+
+
 def _as_list(key: str, value: Any) -> list[Condition]:
     conditions = list(value) if isinstance(value, list | tuple) else [value]
     for condition in conditions:

@@ -4,7 +4,7 @@ from .._types import Array, Shape
 from ..fields.interpolation import interpolate
 from ..fields.survey import GridFunction
 from ..tensor.full import FullTensor
-from ..tensor.kronecker import Combination, TensorMap
+from ..tensor.kronecker import Combination, KroneckerSum, TensorMap
 from .assembly import Assembly
 from .lifting import Lifting
 from .problem import Coefficients, Problem
@@ -37,6 +37,31 @@ class Discretization:
 
     def assemble(self, coefficients: Coefficients) -> Assembly:
         return Assembly(coefficients, self.problem, self.space, self._tol, self._route)
+
+    def plus(self, factor: float, other: Assembly, keep_pencils: bool = False) -> Combination:
+        """The operator plus `factor` times another.
+
+        With `keep_pencils` the other enters the stand-in through its mean alone, so that a new
+        factor needs no new decomposition.
+        """
+        mine, its, stand_in = self.stand_in, other.stand_in, None
+        is_exact = self.is_direct and other.is_laplace_like
+        if mine is not None and its is not None:
+            is_multiple = not any(a.count_nonzero() for a, _ in its.pencils)
+            if keep_pencils or is_multiple:
+                stand_in, is_exact = mine.shifted(factor * its.shift), is_exact and is_multiple
+            else:
+                pencils = [(a + factor * b, m) for (a, m), (b, _) in zip(mine.pencils, its.pencils)]
+                stand_in = KroneckerSum(pencils, mine.shift + factor * its.shift)
+        parts = self.assembly.parts + [(factor * w, part) for w, part in other.parts if factor]
+        if is_exact and stand_in is not None:
+            parts = [(1.0, stand_in)]
+        return Combination(parts, stand_in, self.assembly.notes)
+
+    def projection(self, coefficients: FullTensor) -> FullTensor:
+        """The unknowns of the function that differs from this one by nothing the equations see."""
+        projectors = [axis.projector for axis in self.space.axes]
+        return coefficients.mapped(projectors)
 
     def lifting(self, data: list[list[object]] | None = None) -> Lifting:
         data = self.problem.boundary_data() if data is None else data

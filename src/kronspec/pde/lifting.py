@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from .._types import Array
 from ..chebyshev import decay, series
-from ..fields.interpolation import column_series
-from ..fields.sampler import Sampler
 from ..fields.box import box_offset
 from ..fields.grid import Grid
+from ..fields.interpolation import column_series
+from ..fields.sampler import Sampler
 from ..tensor.base import Tensor
 from ..tensor.full import FullTensor
 from .conditions import Constraint

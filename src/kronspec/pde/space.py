@@ -60,6 +60,12 @@ class Axis:
         return self._made["grid", order]
 
     @cached_property
+    def projector(self) -> Array:
+        """From Chebyshev coefficients to the unknowns with the same leading ultraspherical ones."""
+        rows, edge_lift = self.elimination.rows, self.elimination.edge_lift
+        return np.linalg.pinv(self.basis.toarray()) @ (np.eye(self.degree + 1) - edge_lift @ rows)
+
+    @cached_property
     def from_grid(self) -> Array:
         return self.matrix(0) @ series.analysis(self.degree)
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..errors import ConvergenceError
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import TensorMap
 from ..tensor.nearest import nearest_sum
@@ -40,3 +41,21 @@ def inverse_in(ksp: Any) -> ApproximateInverse | None:
     pc = ksp.pc
     context = pc.getPythonContext() if pc.getType() == "python" else None
     return context._ready(pc) if isinstance(context, LaplaceLikePC) else None
+
+
+def describe(ksp: Any) -> str:
+    ksp_type, pc_type, inverse = ksp.getType(), ksp.pc.getType(), inverse_in(ksp)
+    if ksp_type == "preonly" and inverse is not None and inverse.is_exact:
+        return f"direct ({inverse.kernel})"
+    if ksp_type == "preonly" and pc_type in ("lu", "cholesky"):
+        return f"direct ({pc_type})"
+    return f"{ksp_type} with PC {'Laplace-like' if inverse else pc_type}"
+
+
+def require_a_solver(ksp: Any) -> None:
+    """For a KSP inside EPS or TS, whose answers no one checks one by one."""
+    if ksp.getType() == "preonly" and not describe(ksp).startswith("direct"):
+        raise ConvergenceError(
+            f"-{ksp.getOptionsPrefix() or ''}ksp_type preonly cannot converge: "
+            "the PC is not an exact solver for this operator"
+        )

@@ -57,6 +57,9 @@ class Options:
     def text(self, name: str, default: str) -> str:
         return PETSc.Options(self.prefix).getString(name, default)
 
+    def real(self, name: str, default: float) -> float:
+        return PETSc.Options(self.prefix).getReal(name, default)
+
     def choice(self, name: str, choices: Sequence[str]) -> str:
         return read_choice(self.prefix, name, choices, choices[0])
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import petsc4py
 from mpi4py import MPI  # noqa: F401  (MPI started here outlives PETSc)
@@ -35,6 +36,15 @@ if _STARTED_HERE:
     )
 
 from petsc4py import PETSc  # noqa: E402
+
+FAILED_SOLVE = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
+
+
+def slepc() -> Any:
+    """SLEPc, loaded only by those who need it."""
+    from slepc4py import SLEPc
+
+    return SLEPc
 
 
 @cache
@@ -82,7 +92,7 @@ def translated_errors() -> Iterator[None]:
 def _plain(error: Exception) -> Exception:
     lines = [re.sub(r"^\[\d+\] ?", "", line) for line in str(error).splitlines()[1:]]
     message = " ".join(line for line in lines if not re.search(r"\(\) (at|line) ", line))
-    if getattr(error, "ierr", 0) in (82, 91):  # PETSC_ERR_CONV_FAILED, PETSC_ERR_NOT_CONVERGED
+    if getattr(error, "ierr", 0) in FAILED_SOLVE:
         return ConvergenceError(f"PETSc's solver failed: {message}")
     if "python" in message:
         message += " (a PC that needs the matrix's entries needs -kronspec_mat_type aij)"

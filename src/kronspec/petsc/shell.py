@@ -59,6 +59,9 @@ class Shell:
         with callback(), diagonal as entries:
             entries[:] = self.operator.diagonal(owned).ravel()
 
+    def scale(self, mat: Any, factor: float) -> None:
+        self.operator = self.operator.scaled(factor)
+
     def view(self, mat: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
             for line in self.operator.describe():
@@ -86,6 +89,19 @@ def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell") -> Any:
     mat = PETSc.Mat().createAIJ(layout, csr=csr, comm=comm)
     mat.setAttr(_SOURCE, operator)
     return mat
+
+
+def replace_operator(mat: Any, operator: TensorMap) -> None:
+    """Give a Mat from `create_mat` new values, and let its PC know."""
+    if mat.getType() == "python":
+        mat.getPythonContext().operator = operator
+    else:
+        new = create_mat(operator, mat.comm.tompi4py(), "aij")
+        mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        new.copy(mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        new.destroy()
+        mat.setAttr(_SOURCE, operator)
+    mat.assemble()
 
 
 def operator_of(mat: Any) -> TensorMap | None:

@@ -1,6 +1,8 @@
 """Estimating the error of a solution, and saying so when it is too large."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ..errors import warn_inaccurate
 from ..fields.box import box_offset
 from ..fields.field import Field
 from ..fields.grid import Grid
+from ..fields.report import Report
 from ..fields.survey import GridFunction, aliasing
 from ..pde.problem import Problem, is_constant
 from ..tensor.base import Tensor, scaled_norm
@@ -43,6 +46,30 @@ class Accuracy:
             )
         rounding = (8 + box_offset(problem.box)) * decay.EPS * scale
         return cls(scale, profiles, errors, rounding, problem.binder.error * scale)
+
+    @classmethod
+    def worst(cls, several: "Sequence[Accuracy]") -> "Accuracy":
+        """The largest relative errors of several solutions of one degree, on a scale of 1."""
+
+        def most(part: Callable[[Accuracy], Any]) -> Any:
+            return np.max([part(one) / (one.scale or 1.0) for one in several], axis=0)
+
+        axes = range(len(several[0].profiles))
+        return cls(
+            1.0,
+            [most(lambda one, k=k: one.profiles[k]) for k in axes],  # type: ignore[misc]
+            most(lambda one: one.by_axis),
+            most(lambda one: one.rounding),
+            most(lambda one: one.coefficients),
+            most(lambda one: one.solver),
+            list(dict.fromkeys(edge for one in several for edge in one.disagreements)),
+        )
+
+    def report(
+        self, method: str, iterations: int, residual: float, misfit: float, tol: float
+    ) -> Report:
+        relative_misfit = misfit / (self.scale or 1.0)
+        return Report(method, iterations, residual, relative_misfit, self.estimate, self.meets(tol))
 
     @property
     def degree(self) -> Shape:

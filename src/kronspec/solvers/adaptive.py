@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._types import Shape
 from ..chebyshev import decay
-from ..fields.box import AXIS_NAMES
+from ..fields.box import AXIS_NAMES, as_degree
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction, needed_degree
 from ..pde.problem import Problem, is_constant
 from .accuracy import Accuracy
 
+MAX_DEGREE = 256
 _FIRST_DEGREE = 16
 _ROUGH_DATA_DEGREE = 32
 _CHEAP = 2**15  # unknowns below which a solve costs only its overhead
+
+
+def degree_limit(max_degree: Any, dim: int, default: int = MAX_DEGREE) -> Shape:
+    return as_degree(default if max_degree is None else max_degree, dim, "max_degree")
 
 
 def first_degree(

@@ -89,7 +89,9 @@ class LinearSystem:
             self.ksp.setInitialGuessNonzero(use_guess and size > 0)
             self.ksp.solve(b, x)
             self.ksp.setInitialGuessNonzero(had_guess)
-            outcome = Outcome(unknowns, self._method(), self.ksp.getIterationNumber(), unit * size)
+            outcome = Outcome(
+                unknowns, krylov.describe(self.ksp), self.ksp.getIterationNumber(), unit * size
+            )
             if size > 0 and not self._passes_quick_check(rhs, outcome):
                 vecs.append(as_vec(np.empty_like(rhs), shape, comm))
                 self._check(b, x, vecs[-1], outcome)
@@ -159,15 +161,6 @@ class LinearSystem:
                 f"the linear solve did not converge: {outcome.method} stopped with {name} after "
                 f"{outcome.iterations} iterations, at a relative residual of {outcome.residual:.1e}"
             )
-
-    def _method(self) -> str:
-        ksp_type, pc_type = self.ksp.getType(), self.ksp.pc.getType()
-        inverse = krylov.inverse_in(self.ksp)
-        if ksp_type == "preonly" and inverse is not None and inverse.is_exact:
-            return f"direct ({inverse.kernel})"
-        if ksp_type == "preonly" and pc_type in ("lu", "cholesky"):
-            return f"direct ({pc_type})"
-        return f"{ksp_type} with PC {'Laplace-like' if inverse else pc_type}"
 
     def destroy(self) -> None:
         self.ksp.destroy()

@@ -20,11 +20,9 @@ from ..petsc.options import Options
 from ..petsc.shell import as_vec, sizes, slab_of
 from ..tensor.collective import together
 from ..tensor.full import FullTensor
-from .adaptive import Adaptivity, first_degree
+from .adaptive import Adaptivity, degree_limit, first_degree
 from .limits import shortage
 from .stationary import ITERATIVE_VECTORS, Stationary
-
-MAX_DEGREE = 256
 
 
 def solve(
@@ -101,9 +99,7 @@ def solve(
         is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
         problem = Problem(L, bc, box, comm, preconditioner)
         source = problem.source(f)
-        limit = as_degree(
-            MAX_DEGREE if max_degree is None else max_degree, problem.dim, "max_degree"
-        )
+        limit = degree_limit(max_degree, problem.dim)
         if degree is None:
             return _solve_adaptively(problem, source, tol, limit, settings)
         stationary = Stationary(problem, as_degree(degree, problem.dim), tol, settings)

@@ -7,7 +7,6 @@ from .._types import Array, Shape
 from ..chebyshev import decay
 from ..errors import ProblemError
 from ..fields.field import Field
-from ..fields.report import Report
 from ..fields.survey import GridFunction
 from ..pde.assembly import ROUTES
 from ..pde.discretization import Discretization
@@ -111,13 +110,8 @@ class Stationary:
             if self.discretization.is_singular:
                 image = self.discretization.operator.apply(outcome.unknowns, self.problem.comm)
                 self._check_compatibility(first - self._first_entry(image), first, accuracy)
-        report = Report(
-            outcome.method,
-            outcome.iterations,
-            outcome.residual,
-            misfit / (accuracy.scale or 1.0),
-            accuracy.estimate,
-            accuracy.meets(self._tol),
+        report = accuracy.report(
+            outcome.method, outcome.iterations, outcome.residual, misfit, self._tol
         )
         return Field(u._tensor, u.box, report), accuracy, outcome.unknowns
 

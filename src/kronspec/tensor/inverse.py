@@ -36,9 +36,11 @@ class ApproximateInverse:
         self.shape, self._comm = operator.shape_in, comm
         if previous is not None and previous._sum.pencils is self._sum.pencils:
             self._solver: LaplaceLikeSolver = previous._solver
+            self._decompositions: int = previous._decompositions
         else:
             reductions = reduce_pencils(self._sum.pencils, method, comm)
             self._solver = LaplaceLikeSolver(reductions, comm, block_size)
+            self._decompositions = 1 + (previous._decompositions if previous else 0)
         self._pin = operator.weight if isinstance(operator, Pinned) else None
         self._treat_null_modes(max(null_modes, self._pin is not None))
 
@@ -71,12 +73,8 @@ class ApproximateInverse:
 
     @property
     def eigenvalues(self) -> list[Array]:
-        """Those of each axis. The stand-in's are their sums, plus `shift`."""
+        """Those of each axis. The stand-in's are their sums, shifted and scaled."""
         return [reduction.eigenvalues for reduction in self._solver.reductions]
-
-    @property
-    def shift(self) -> float:
-        return self._sum.shift
 
     def apply(self, rhs: Array, out: Array | None = None, transposed: bool = False) -> Array:
         pinned = self._pin is not None and self._comm.rank == 0
@@ -84,6 +82,8 @@ class ApproximateInverse:
             rhs = rhs.copy()
             rhs.flat[0] = 0
         out = (self._solver.solve_transposed if transposed else self._solver.solve)(rhs, out)
+        if self._sum.scale != 1:
+            out /= self._sum.scale
         if pinned:
             out.flat[0] = first / self._pin
         return out
@@ -103,4 +103,4 @@ class ApproximateInverse:
             lines.append(f"block size {self._solver.block_size}")
         if self._solver.dropped:
             lines.append(f"null modes left out: {len(self._solver.dropped)}")
-        return lines
+        return [*lines, f"decompositions so far: {self._decompositions}"]

@@ -35,6 +35,9 @@ class TensorMap(ABC):
     @abstractmethod
     def describe(self) -> list[str]: ...
 
+    def scaled(self, factor: float) -> "TensorMap":
+        return Combination([(factor, self)])
+
 
 class Kronecker(TensorMap):
     """Σ A⊗B⊗C, from dense or CSR matrices. Terms share a factor by holding the same object."""
@@ -87,27 +90,28 @@ class Kronecker(TensorMap):
 
 
 class KroneckerSum(Kronecker):
-    """The Laplace-like operator Σ_k M⊗…⊗A_k⊗…⊗M + shift M⊗…⊗M, from pencils (A_k, M_k)."""
+    """scale (Σ_k M⊗…⊗A_k⊗…⊗M + shift M⊗…⊗M), the Laplace-like operator of pencils (A_k, M_k).
 
-    def __init__(self, pencils: Sequence[Pencil], shift: float = 0.0) -> None:
-        self.pencils, self.shift = pencils, shift
+    Shifting and scaling keep the list of pencils, so that a solver can keep their decompositions.
+    """
+
+    def __init__(self, pencils: Sequence[Pencil], shift: float = 0.0, scale: float = 1.0) -> None:
+        self.pencils, self.shift, self.scale = pencils, shift, scale
         masses = [mass for _, mass in pencils]
         terms = [[*masses[:k], a, *masses[k + 1 :]] for k, (a, _) in enumerate(pencils)]
         if shift:
             terms[0][0] = terms[0][0] + shift * masses[0]
-        super().__init__(terms)
+        super().__init__(terms if scale == 1 else Kronecker(terms).scaled(scale).terms)
 
     def shifted(self, amount: float) -> "KroneckerSum":
-        """The result holds the same pencils, so a solver can keep their decompositions."""
-        return KroneckerSum(self.pencils, self.shift + amount)
+        return KroneckerSum(self.pencils, self.shift + amount / self.scale, self.scale)
 
     def scaled(self, factor: float) -> "KroneckerSum":
-        return KroneckerSum([(factor * a, m) for a, m in self.pencils], factor * self.shift)
+        return KroneckerSum(self.pencils, self.shift, factor * self.scale)
 
     def times(self, matrices: Sequence[Matrix]) -> "KroneckerSum":
-        return KroneckerSum(
-            [(a @ q, m @ q) for (a, m), q in zip(self.pencils, matrices)], self.shift
-        )
+        pencils = [(a @ q, m @ q) for (a, m), q in zip(self.pencils, matrices)]
+        return KroneckerSum(pencils, self.shift, self.scale)
 
 
 class Combination(TensorMap):
@@ -130,6 +134,14 @@ class Combination(TensorMap):
             out = np.add(out, image, out=out) if index and out is not None else image
         assert out is not None
         return out
+
+    def scaled(self, factor: float) -> "Combination":
+        stand_in = self.stand_in and self.stand_in.scaled(factor)
+        parts = [
+            (weight, stand_in) if stand_in and part is self.stand_in else (factor * weight, part)
+            for weight, part in self.parts
+        ]
+        return Combination(parts, stand_in, self.notes)
 
     def transposed(self) -> "Combination":
         return Combination([(weight, part.transposed()) for weight, part in self.parts])
@@ -160,6 +172,9 @@ class Pinned(TensorMap):
         if comm.rank == 0:
             out.flat[0] = self.weight * first
         return out
+
+    def scaled(self, factor: float) -> "Pinned":
+        return Pinned(self.free.scaled(factor), factor * self.weight)
 
     def transposed(self) -> "Pinned":
         return Pinned(self.free.transposed(), self.weight)

@@ -1,0 +1,187 @@
+"""`eigs`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Shape
+from ..errors import ConvergenceError, ProblemError
+from ..fields.box import as_degree, as_tolerance
+from ..fields.data import real_number
+from ..fields.field import Field
+from ..fields.grid import Grid
+from ..fields.sampler import Sampler
+from ..pde.operators import Id, Operator, as_operator
+from ..pde.problem import Coefficients, Problem
+from ..petsc.krylov import option_defaults
+from ..petsc.options import Options
+from .accuracy import Accuracy
+from .adaptive import Adaptivity, degree_limit, first_degree
+from .eigenpairs import Eigenpairs
+from .limits import require_room, shortage
+from .search import Search
+from .stationary import ITERATIVE_VECTORS, discretize
+
+_SPURIOUS = 0.25  # the relative error at which a mode owes more to the truncation than to the PDE
+
+
+def eigs(
+    L: Operator,
+    k: int,
+    *,
+    target: float = 0,
+    B: Any = None,
+    bc: Any = None,
+    box: Any = None,
+    degree: Any = None,
+    tol: float | None = None,
+    max_degree: Any = None,
+    comm: Any = None,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> tuple[Array, list[Field]]:
+    """The k eigenvalues of L u = λ B u that are nearest to `target`, with their eigenfunctions.
+
+    The other keywords are those of `solve`, and the conditions must be homogeneous.
+    SLEPc's ``-eps_*`` and ``-st_*`` options apply.
+
+    Parameters
+    ----------
+    L : operator
+    k : int
+        How many, counting a repeated eigenvalue as often as it occurs.
+    target : float
+        It may be an eigenvalue itself.
+    B : operator or data, default Id
+        Of no higher order than L.
+
+    Returns
+    -------
+    values : ndarray, shape (k,)
+        Nearest to `target` first. The array is complex only if one of them is.
+    fields : list of Field
+        Of unit L² norm, and orthogonal if the problem is self-adjoint (with B as the weight, if
+        it is a positive function). Each has a `report`.
+
+    Examples
+    --------
+    >>> import numpy as np, kronspec as ks
+    >>> values, fields = ks.eigs(-ks.laplacian(), 4, box=[(0, np.pi)] * 3)
+    >>> values.round(10).tolist()
+    [3.0, 6.0, 6.0, 6.0]
+    """
+    if not isinstance(k, Integral) or k < 1:
+        raise ProblemError(f"k must be a positive integer, not {k!r}")
+    settings = Options(options, options_prefix, option_defaults("st_"))
+    with settings.active():
+        is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
+        # SLEPc takes a vector for a null vector by an absolute test, so keep the operator large.
+        problem = Problem(L, bc, box, comm, scales=(1e-2, 1e40))
+        for rows, values in zip(problem.constraints, problem.boundary_data()):
+            for row, data in zip(rows, values):
+                if data != 0 and not _vanishes_on(problem, row):
+                    raise ProblemError(
+                        f"eigs needs homogeneous conditions, but the data on {row.face} is not 0"
+                    )
+        mass = problem.companion(Id if B is None else as_operator(B), "B")
+        target = settings.real("eps_target", real_number(target, "the target"))
+        job = _Job(problem, mass, int(k), target, tol, settings)
+        if degree is None:
+            pairs, cause = job.adapt(degree_limit(max_degree, problem.dim))
+        else:
+            pairs, cause = job.at(as_degree(degree, problem.dim)), ""
+        worst = Accuracy.worst(pairs.accuracies)
+        if worst.by_axis.sum() > _SPURIOUS:
+            value = pairs.values[np.argmax([one.relative for one in pairs.accuracies])]
+            raise ProblemError(
+                f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
+                f"of {value:.6g} is not resolved at all, so that value may be spurious"
+            )
+        worst.warn(tol, is_promised, cause)
+        return pairs.values, pairs.fields
+
+
+def _vanishes_on(problem: Problem, row: Any) -> bool:
+    grid = Grid.scattered(problem.box, 20, problem.comm).with_axis(
+        row.axis, np.array([1.0 * row.side])
+    )
+    sampler = Sampler(row.data, problem.dim, f"the data on {row.face}")
+    return not grid.gathered(sampler(grid)).any()
+
+
+@dataclass
+class _Job:
+    problem: Problem
+    mass: Coefficients
+    count: int
+    target: float
+    tol: float
+    options: Options
+
+    def __post_init__(self) -> None:
+        sizes = (
+            abs(m) / self.problem.lengths(key)
+            for key, m in self.problem.means_of(self.mass).items()
+        )
+        self._mass_scale = max(sizes) or 1.0
+        self._spacing = max(self.problem.scale / self._mass_scale, 1e-3 * abs(self.target))
+        self._vectors = ITERATIVE_VECTORS + 6 * self.count + 20
+
+    def at(self, degree: Shape) -> Eigenpairs:
+        require_room(degree, self._vectors, self.problem.comm)
+        discrete = discretize(self.problem, degree, self.tol, self.options)
+        if 2 * self.count > (unknowns := math.prod(discrete.space.shape)):
+            raise ProblemError(
+                f"degree {degree} is too low for {self.count} eigenvalues: it has {unknowns} unknowns"
+            )
+        mass = discrete.assemble(self.mass)
+        with Search(discrete, mass, self.options, self.tol) as search:
+            basis = search.run(self.count, self.target, self._spacing)
+        pairs = Eigenpairs(discrete, mass, self.mass, basis, self.target, self._spacing)
+        pairs.finish(self.count, search.method, search.iterations, self.tol)
+        if max(field.report.residual for field in pairs.fields if field.report) > max(
+            1e-3, self.tol
+        ):
+            raise ConvergenceError(
+                f"the eigensolver did not converge: {search.method} left a large residual"
+            )
+        return pairs
+
+    def adapt(self, limit: Shape) -> tuple[Eigenpairs, str]:
+        problem = self.problem
+        none = [[0.0] * len(rows) for rows in problem.constraints]
+        degree: Shape | None = tuple(
+            map(
+                max,
+                first_degree(problem, [*self.mass.values()], none, self.tol**0.5, limit),
+                self._least_degree(limit),
+            )
+        )
+        room = partial(shortage, vectors=self._vectors, comm=problem.comm)
+        adaptivity = Adaptivity(self.tol, limit, room)
+        while degree is not None:
+            pairs = self.at(degree)
+            cost = 10 * self.count if "direct" in pairs.method else 50 * self.count
+            degree = adaptivity.next_degree(Accuracy.worst(pairs.accuracies), cost)
+        return pairs, adaptivity.cause
+
+    def _least_degree(self, limit: Shape) -> Shape:
+        """Enough for any wave along one axis that could belong among the eigenvalues sought.
+
+        A lower degree would move such an eigenvalue far away, and no one would miss it.
+        """
+        problem = self.problem
+        reaction = problem.means.get((0,) * problem.dim, 0.0)
+        energy = max(problem.sign * (self.target * self._mass_scale - reaction), 0.0)
+        degree = []
+        for axis, top in enumerate(limit):
+            stiffness, order = problem.stiffness(axis), problem.orders[axis]
+            waves = (energy / stiffness) ** (1 / order) if stiffness else 0.0
+            waves += 2 * self.count ** (1 / problem.dim)
+            degree.append(max(min(int(1.1 * waves) + 16, top), order))
+        return tuple(degree)

@@ -1,0 +1,198 @@
+"""`evolve`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._types import Shape
+from ..errors import ProblemError
+from ..fields.box import as_degree, as_tolerance
+from ..fields.data import Data, real_number
+from ..fields.field import Field
+from ..fields.sampler import Sampler
+from ..pde.conditions import conditions_in
+from ..pde.operators import Operator
+from ..pde.problem import Problem
+from ..petsc.krylov import option_defaults
+from ..petsc.options import Options
+from ..tensor.collective import together
+from .accuracy import Accuracy
+from .adaptive import Adaptivity, degree_limit, first_degree
+from .limits import shortage
+from .stationary import ITERATIVE_VECTORS
+from .stepping import Stepper, at_time, depends_on_time
+
+
+def evolve(
+    L: Operator,
+    u0: Data,
+    times: Sequence[float],
+    *,
+    dt: float,
+    f: Data = 0,
+    callback: Callable[[float, Field], object] | None = None,
+    bc: Any = None,
+    box: Any = None,
+    degree: Any = None,
+    tol: float | None = None,
+    max_degree: Any = None,
+    comm: Any = None,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> list[Field]:
+    """Integrate u_t = L u + f from u(0) = u0.
+
+    The other keywords are those of `solve`. The scheme is implicit Euler with a fixed step
+    unless PETSc's ``-ts_*`` options say otherwise. `tol` and the reports concern the error in
+    space only: that in time depends on `dt` and the scheme.
+
+    Parameters
+    ----------
+    L : operator
+    u0 : data
+    times : sequence of float
+        When the solution is wanted, in ascending order. A step is cut short to land on each.
+    dt : float
+        The step, or the first step if ``-ts_adapt_type`` or ``-ts_rtol`` is set.
+    f : data
+        This and the boundary data get the time if they have a parameter named ``t``.
+    callback : callable, optional
+        Called on every rank as ``callback(t, u)`` for each of `times`. The states are then not
+        kept, and the list that is returned holds the last one only.
+
+    Returns
+    -------
+    list of Field
+        One for each of `times`.
+
+    Examples
+    --------
+    >>> import numpy as np, kronspec as ks
+    >>> (u,) = ks.evolve(ks.Dx**2, np.sin, [1], dt=0.5, box=[(0, np.pi)])
+    >>> round(float(u(np.pi / 2)) * 1.5**2, 12)
+    1.0
+    """
+    times = _checked_times(times)
+    if not isinstance(L, Operator):
+        raise ProblemError(f"L must be an operator, such as laplacian(), not {L!r}")
+    settings = Options(options, options_prefix, option_defaults())
+    with settings.active():
+        is_adaptive = settings.has("ts_rtol") or settings.has("ts_atol")
+    defaults = {
+        **option_defaults(),
+        "ts_adapt_type": "basic" if is_adaptive else "none",
+        # Most coefficients are near zero, and would dilute a mean.
+        "ts_adapt_wnormtype": "infinity",
+        "ts_error_if_step_fails": False,
+    }
+    settings = Options(options, options_prefix, defaults)
+    with settings.active(), ExitStack() as cleanup:
+        is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
+        step = settings.real("ts_dt", settings.real("ts_time_step", real_number(dt, "dt")))
+        if step <= 0:
+            raise ProblemError(f"dt must be positive, not {step}")
+        # Moving data needs a mass matrix with no coefficient in it.
+        moves = any(depends_on_time(condition._data) for condition in conditions_in(bc))
+        problem = Problem(-L, bc, box, comm, divide=not moves)
+        run = _Run(problem, f, step, tol, settings)
+        cleanup.callback(run.close)
+        if degree is None:
+            limit = degree_limit(max_degree, problem.dim)
+            run.adapt_within(limit)
+            degree = _first_degree(problem, u0, f, times[-1], tol, limit)
+        run.restart(u0, 0.0, as_degree(degree, problem.dim), times[-1])
+
+        states: list[Field] = []
+        worst: Accuracy | None = None
+        for time in times:
+            u, accuracy = run.state_at(time)
+            if worst is None or accuracy.relative > worst.relative:
+                worst = accuracy
+            if callback is not None:
+                states.clear()
+                with together(problem.comm):
+                    callback(time, u)
+            states.append(u)
+        assert worst is not None
+        worst.warn(tol, is_promised, run.cause)
+        return states
+
+
+def _checked_times(times: Any) -> list[float]:
+    try:
+        values = [real_number(time, "each of times") for time in np.atleast_1d(times).tolist()]
+    except ValueError as error:
+        raise ProblemError(f"times must be a sequence of numbers: {error}") from None
+    if not values or values[0] < 0 or (np.diff(values) < 0).any():
+        raise ProblemError("times must be one or more times from 0 on, in ascending order")
+    return values
+
+
+def _first_degree(
+    problem: Problem, u0: Data, f: Data, end: float, tol: float, limit: Shape
+) -> Shape:
+    moves = any(depends_on_time(row.data) for rows in problem.constraints for row in rows)
+    degrees = []
+    for time in (0.0, 0.37 * end, 0.71 * end, end)[: 4 if moves or depends_on_time(f) else 1]:
+        functions = [problem.source(at_time(f, time))]
+        functions += [Sampler(u0, problem.dim, "the initial state")] * (time == 0)
+        data = [[at_time(row.data, time) for row in rows] for rows in problem.constraints]
+        degrees.append(first_degree(problem, functions, data, tol, limit))
+    return tuple(np.max(degrees, axis=0).tolist())
+
+
+class _Run:
+    """Steps from one output time to the next, and again at a higher degree if that is needed."""
+
+    def __init__(self, problem: Problem, source: Data, step: float, tol: float, options: Options):
+        self._problem, self._source, self._step = problem, source, step
+        self._tol, self._options = tol, options
+        self._stepper: Stepper | None = None
+        self._adaptivity: Adaptivity | None = None
+        self._bar: Any = None
+        self._peak, self.cause = 0.0, ""
+
+    def adapt_within(self, limit: Shape) -> None:
+        room = partial(shortage, vectors=ITERATIVE_VECTORS, comm=self._problem.comm)
+        self._adaptivity = Adaptivity(self._tol, limit, room)
+
+    def restart(self, state: Data, time: float, degree: Shape, end: float) -> None:
+        if self._stepper is not None:
+            self._stepper.destroy()
+        self._known, self._end = (state, time), end
+        self._stepper = Stepper(self._problem, self._source, degree, self._tol, self._options)
+        self._stepper.start(state, time, self._step)
+        if self._problem.comm.rank == 0:
+            # tqdm shows nothing without a terminal, or before the delay.
+            shape = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
+            if self._bar is None:
+                self._bar = tqdm(total=end, disable=None, delay=1, bar_format=shape, leave=False)
+            self._stepper.on_step = lambda now: self._bar.update(min(now, end) - self._bar.n)
+
+    def state_at(self, time: float) -> tuple[Field, Accuracy]:
+        while True:
+            stepper, (state, since) = self._stepper, self._known
+            assert stepper is not None
+            if time == 0:
+                return stepper.assessed(stepper.interpolant(state), None, time)
+            stepper.advance(time)
+            u, accuracy = stepper.state(time)
+            degree = None
+            if self._adaptivity is not None:
+                steps = max(1.0, self._end / self._step)
+                degree = self._adaptivity.next_degree(accuracy, steps)
+                self.cause = self._adaptivity.cause
+            if degree is None:
+                self._known = u, time
+                return u, accuracy
+            self.restart(state, since, degree, self._end)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._stepper is not None:
+            self._stepper.destroy()

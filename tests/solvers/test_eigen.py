@@ -1,0 +1,165 @@
+import cases
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import kronspec as ks
+from kronspec import Dx, Dy, Id
+
+PI_CUBE = [(0, np.pi)] * 3
+DIRICHLET_VALUES = [3] + [6] * 3 + [9] * 3 + [11] * 3 + [12] + [14] * 6
+POTENTIAL = -ks.laplacian() + ks.Separable([(lambda t: np.cos(np.pi * t / 2),) * 3]) * Id
+on_two = pytest.mark.ranks(2)
+
+
+def gram(fields, density=lambda *p: 1):
+    """Inner products by Gauss–Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(max(fields[0].degree) + 8)
+    box = fields[0].box
+    points = np.ix_(*[(a + b + (b - a) * nodes) / 2 for a, b in box])
+    volume = np.prod(np.broadcast_arrays(*np.ix_(*[(b - a) * weights / 2 for a, b in box])), axis=0)
+    values = np.array([(u(*points) * np.sqrt(volume * density(*points))).ravel() for u in fields])
+    return values.conj() @ values.T
+
+
+@pytest.mark.parametrize(
+    "k", [pytest.param(k, marks=[on_two] * (k in (1, 3, 17))) for k in range(1, 18)]
+)
+def test_e1_no_repeated_value_is_missed(k):
+    values, fields = ks.eigs(-ks.laplacian(), k, box=PI_CUBE, degree=None if k == 17 else 20)
+    assert values.dtype == float
+    assert_allclose(values, DIRICHLET_VALUES[:k], atol=1e-10)
+    assert_allclose(gram(fields), np.eye(k), atol=1e-10)
+
+
+@on_two
+def test_e2_target_is_an_eigenvalue():
+    values, fields = ks.eigs(-ks.laplacian(), 8, bc=ks.Neumann(0), box=PI_CUBE)
+    assert_allclose(values, [0, 1, 1, 1, 2, 2, 2, 3], atol=1e-11)
+    assert cases.error(fields[0], lambda *p: np.pi**-1.5) < 1e-11
+    assert all(u.report.resolved for u in fields)
+
+
+@pytest.mark.parametrize(
+    ("target", "wanted"), [(9, [9, 9, 9, 11]), (12.9, [12, 14, 14]), (-50, [3, 6])]
+)
+def test_interior_targets(target, wanted):
+    values, _ = ks.eigs(-ks.laplacian(), len(wanted), target=target, box=PI_CUBE, degree=22)
+    assert_allclose(values, wanted, atol=1e-10)
+
+
+def test_a_high_target_raises_the_degree_of_every_axis():
+    squares = np.arange(1, 45) ** 2
+    all_values = np.add.outer(squares, squares).ravel()
+    wanted = sorted(all_values, key=lambda value: abs(value - 1601.2))[:4]
+    values, _ = ks.eigs(-ks.laplacian(2), 4, target=1601.2, box=PI_CUBE[:2])
+    assert_allclose(values, wanted, rtol=1e-12)
+
+
+def test_e3_nothing_spurious():
+    bc = [ks.Dirichlet(0), ks.NormalDerivative(2, 0)]
+    values, _ = ks.eigs(ks.laplacian() ** 2, 7, bc=bc, box=PI_CUBE, degree=18)
+    assert_allclose(values, [9, 36, 36, 36, 81, 81, 81], rtol=1e-10)
+
+
+def test_e4_clamped():
+    values, _ = ks.eigs(ks.laplacian() ** 2, 1, bc=cases.CLAMPED, degree=24)
+    assert values[0] == pytest.approx(147.84791, abs=1e-5)
+
+
+def test_e5_oscillator():
+    well = lambda x, y, z: x**2 + y**2 + z**2
+    values, _ = ks.eigs(-ks.laplacian() + well * Id, 10, box=[(-8, 8)] * 3, tol=1e-6)
+    assert_allclose(values, [3] + [5] * 3 + [7] * 6, atol=1e-6)
+
+
+@on_two
+def test_e6_complex_pair():
+    bc, box = {"x": ks.Periodic(), "*": ks.Dirichlet(0)}, [(0, 2 * np.pi), *PI_CUBE[1:]]
+    values, fields = ks.eigs(-ks.laplacian() + 2 * Dx, 3, bc=bc, box=box)
+    assert_allclose(values, [2, 3 + 2j, 3 - 2j], atol=1e-11)
+    for u, wave in zip(fields, (0, 1, -1)):
+        phase = u(0, np.pi / 2, np.pi / 2)
+        assert abs(phase) == pytest.approx(np.sqrt(2 / np.pi**3))
+        assert (
+            cases.error(u, lambda x, y, z: phase * np.exp(1j * wave * x) * np.sin(y) * np.sin(z))
+            < 1e-11
+        )
+
+
+@on_two
+def test_p9():
+    values, fields = ks.eigs(POTENTIAL, 4, degree=24)
+    assert_allclose(values, [8.0114428848876] + [15.291986283633] * 3, atol=1e-11, rtol=0)
+    assert_allclose(gram(fields), np.eye(4), atol=1e-10)
+
+
+def test_p9_at_its_own_eigenvalue():
+    values, _ = ks.eigs(POTENTIAL, 2, target=8.0114428848876, degree=20)
+    assert_allclose(values, [8.0114428848876, 15.291986283633], atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["power", "arnoldi"])
+def test_m5_other_eigensolvers(kind):
+    values, fields = ks.eigs(-ks.laplacian(), 3, box=PI_CUBE, degree=16, options={"eps_type": kind})
+    assert_allclose(values, [3, 6, 6], atol=1e-9)
+    assert fields[0].report.method.startswith(kind)
+
+
+@on_two
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ({"eps_type": "gd"}, ks.ProblemError),
+        ({"eps_max_it": 1, "eps_ncv": 4}, ks.ConvergenceError),
+        ({"st_ksp_max_it": 2}, ks.ConvergenceError),
+        ({"st_ksp_type": "preonly"}, ks.ConvergenceError),
+    ],
+    ids=str,
+)
+def test_m5_failures_are_errors(options, error):
+    with pytest.raises(error):
+        ks.eigs(POTENTIAL, 2, degree=10, options=options)
+
+
+def test_a_density_weights_the_orthogonality():
+    density = lambda x, y: 1 / x**2
+    values, fields = ks.eigs(-(Dx**2) - density * Dy**2, 3, B=density, box=[(1, np.e), (0, 1)])
+    assert_allclose(values, 0.25 + np.pi**2 * np.array([2, 5, 5]), rtol=1e-12)
+    products = gram(fields, density)
+    assert_allclose(products, np.diag(np.diag(products)), atol=1e-10)
+    assert_allclose([u.norm() for u in fields], 1)
+
+
+def test_buckling_has_a_differential_b():
+    values, _ = ks.eigs(Dx**4, 2, B=-(Dx**2), bc=cases.CLAMPED, box=[(-1, 1)])
+    assert_allclose(values, [np.pi**2, 4.493409457909064**2], rtol=1e-11)
+
+
+def test_variable_diffusion_and_convection():
+    values, _ = ks.eigs(-Dx * (lambda x: x**2) * Dx, 2, box=[(1, np.e)])
+    assert_allclose(values, 0.25 + np.pi**2 * np.array([1, 4]), rtol=1e-12)
+    values, (_, u) = ks.eigs(-(Dx**2) + 4 * Dx, 2, box=PI_CUBE[:1])
+    assert_allclose(values, [5, 8], rtol=1e-10)
+    assert u(1) / u(2) == pytest.approx(np.exp(-2) * np.sin(2) / np.sin(4))
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_the_size_of_the_box_does_not_matter(size):
+    values, _ = ks.eigs(-ks.laplacian(2), 3, box=[(0, np.pi * size)] * 2)
+    assert_allclose(values * size**2, [2, 5, 5], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"bc": ks.Dirichlet(1)}, "homogeneous"),
+        ({"target": 1j}, "complex"),
+        ({"degree": 2}, "too low"),
+        ({"degree": 8, "target": 500}, "spurious"),
+        ({"B": Dx**4}, "orders"),
+    ],
+)
+def test_refusals(keywords, message):
+    with pytest.raises(ks.ProblemError, match=message):
+        ks.eigs(-ks.laplacian(), 2, **keywords)
