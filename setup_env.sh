@@ -6,6 +6,8 @@
 #   PETSC=debian     Debian's or Ubuntu's binary packages
 #   PETSC=source     build from PyPI
 #   VENV=DIR         where the environment goes (default .venv)
+#
+# `setup_env.sh headers` adds what a C program needs to compile against that PETSc.
 set -euo pipefail
 cd "$(dirname "$0")"
 
@@ -163,6 +165,12 @@ sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
     install_kronspec
     write_launcher "$venv/bin/mpiexec.hydra"
 }
+
+if [ "${1:-}" = headers ]; then
+    # The other routes come with theirs.
+    if grep -q '^debian' "$stamp"; then apt_install libpetsc-real-dev gcc libpython3-dev; fi
+    exit 0
+fi
 
 case $route in
     auto | existing | debian | source) ;;

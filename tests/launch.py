@@ -11,10 +11,10 @@ ROOT = Path(__file__).parents[1]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
-def run(*arguments, ranks=1, timeout=120, status=0, cwd=ROOT, env=None):
+def run(*arguments, ranks=1, timeout=120, status=0, cwd=ROOT, env=None, program=sys.executable):
     """Run Python with these arguments, check its exit status, and return the finished process."""
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, *map(str, arguments)]
+    command = [*launcher, program, *map(str, arguments)]
     # os.environ lacks what MPI_Init added to this process, which would confuse a new launch.
     environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **(env or {})}
     with subprocess.Popen(

@@ -1,11 +1,19 @@
 """Each example gives its number and draws its figure."""
 
 import math
+import os
 import re
+import shutil
+import sys
 from importlib import import_module
+from pathlib import Path
 
+import cases
+import numpy as np
 import pytest
 from launch import ROOT, run
+
+C_PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
 @pytest.fixture
@@ -60,3 +68,35 @@ def test_heat(result_of):
 
 def test_eigenvalues(result_of):
     assert result_of("eigenvalues") == pytest.approx(8.0114428848876, abs=1e-11)
+
+
+@pytest.mark.ranks(2, 3)
+def test_bratu_recovers_a_manufactured_solution():
+    exact = lambda *p: cases.sines(*p) / 2
+    extra = lambda *p: 3 * math.pi**2 * exact(*p) - 4 * np.exp(exact(*p))
+    u, steps = import_module("bratu").solve_bratu(4, 16, extra)
+    assert cases.error(u, exact) < 1e-11 and steps < 8
+
+
+@pytest.mark.ranks(2, 3)
+def test_coupled_pair_under_fieldsplit():
+    error, iterations = import_module("coupled").main()
+    assert error < 1e-12 and iterations < 20
+
+
+def test_dmda_code_gains_the_pc_by_options():
+    script = ROOT / "examples" / "dmda_diffusion.py", "-da_refine", 2
+    flags = "-pc_type", "python", "-pc_python_type", "kronspec.LaplaceLikePC"
+    plain, fast = (run(*script, *extra, ranks=2).stdout.split() for extra in ((), flags))
+    assert float(fast[-1]) == pytest.approx(float(plain[-1]), abs=2e-9)
+    assert int(fast[0]) <= 6 < int(plain[0])
+
+
+@pytest.mark.skipif(not shutil.which("mpicc", path=C_PATH), reason="no mpicc: run make headers")
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_c_program_loads_the_pc(ranks):
+    script = ROOT / "examples" / "c_host" / "run.sh"
+    out = run(script, Path(sys.executable).parent, ranks, program="bash").stdout
+    iterations, peak = re.search(r"iterations: (\d+), max u: (\S+)", out).groups()
+    assert int(iterations) == 1
+    assert float(peak) == pytest.approx(cases.TORSION_CENTRE / 4, abs=1e-4)

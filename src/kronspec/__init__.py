@@ -10,6 +10,7 @@ from .pde.conditions import Dirichlet, Neumann, NormalDerivative, Periodic, Robi
 from .pde.operators import Dx, Dy, Dz, Id, div_grad, laplacian
 
 if TYPE_CHECKING:
+    from .petsc.kronecker import KroneckerOperator
     from .petsc.pc import LaplaceLikePC
     from .solvers.eigen import eigs
     from .solvers.evolution import evolve
@@ -26,6 +27,7 @@ __all__ = [
     "Dz",
     "Field",
     "Id",
+    "KroneckerOperator",
     "LaplaceLikePC",
     "Neumann",
     "NormalDerivative",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Loaded at first use, so that a host may still start PETSc its own way after importing kronspec.
 _NEED_PETSC = {
+    "KroneckerOperator": ".petsc.kronecker",
     "LaplaceLikePC": ".petsc.pc",
     "Solver": ".solvers.solver",
     "eigs": ".solvers.eigen",

@@ -78,12 +78,12 @@ def test_e6_complex_pair():
     bc, box = {"x": ks.Periodic(), "*": ks.Dirichlet(0)}, [(0, 2 * np.pi), *PI_CUBE[1:]]
     values, fields = ks.eigs(-ks.laplacian() + 2 * Dx, 3, bc=bc, box=box)
     assert_allclose(values, [2, 3 + 2j, 3 - 2j], atol=1e-11)
+    x, y, z = cases.random_points(box)
     for u, wave in zip(fields, (0, 1, -1)):
         phase = u(0, np.pi / 2, np.pi / 2)
         assert abs(phase) == pytest.approx(np.sqrt(2 / np.pi**3))
-        assert (
-            cases.error(u, lambda x, y, z: phase * np.exp(1j * wave * x) * np.sin(y) * np.sin(z))
-            < 1e-11
+        assert_allclose(
+            u(x, y, z), phase * np.exp(1j * wave * x) * np.sin(y) * np.sin(z), atol=1e-11
         )
 
 

@@ -160,7 +160,8 @@ def test_assembled_route_follows_a_change_of_step():
 def test_progress_bar_needs_a_terminal(has_terminal):
     script = (
         "import time, kronspec as ks\n"
-        "ks.evolve(ks.Dx**2, 0, range(1, 8), dt=1, box=[(0, 1)], callback=lambda *_: time.sleep(.2))"
+        "wait = lambda t, u: time.sleep(0.2)\n"
+        "ks.evolve(ks.Dx**2, 0, range(1, 8), dt=1, box=[(0, 1)], callback=wait)"
     )
     reader, writer = pty.openpty() if has_terminal else os.pipe()
     environment = {**os.environ, "TQDM_NCOLS": "60", "TQDM_NROWS": "20"}

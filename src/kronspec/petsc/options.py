@@ -69,3 +69,14 @@ def read_choice(prefix: str | None, name: str, choices: Sequence[str], default: 
     if value not in choices:
         raise ProblemError(f"-{prefix or ''}{name} must be {' or '.join(choices)}, not {value!r}")
     return value
+
+
+def read_integers(prefix: str | None, name: str) -> list[int] | None:
+    database = PETSc.Options(prefix)
+    if not database.hasName(name):
+        return None
+    text = database.getString(name, "")
+    words = text.split(",")
+    if not all(word.strip().isdecimal() and int(word) for word in words):
+        raise ProblemError(f"-{prefix or ''}{name} takes positive integers, not {text!r}")
+    return [int(word) for word in words]

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._types import Array, Comm, Shape
 from ..errors import ProblemError
-from ..tensor.kronecker import TensorMap
+from ..tensor.kronecker import Kronecker, TensorMap, plus_identity, terms_of
+from ..tensor.norms import frobenius_norm, largest_row_sum
 from ..tensor.slabs import Slabs
 from ..tensor.threads import blas_share
 from .runtime import PETSc, callback
@@ -32,18 +33,15 @@ def as_vec(local: Array, shape: Shape, comm: Comm) -> Any:
 
 
 class Shell:
-    """The context of a Mat of type python."""
+    """The context of a Mat of type python, which stands for scale · base + shift · I."""
 
-    def __init__(self, operator: TensorMap) -> None:
-        self.operator = operator
+    def __init__(self, base: TensorMap, scale: float = 1.0, shift: float = 0.0) -> None:
+        self.assign(base, scale, shift)
 
-    @property
-    def operator(self) -> TensorMap:
-        return self._operator
-
-    @operator.setter
-    def operator(self, operator: TensorMap) -> None:
-        self._operator = operator
+    def assign(self, base: TensorMap, scale: float = 1.0, shift: float = 0.0) -> None:
+        self._state = base, scale, shift
+        scaled = base if scale == 1 else base.scaled(scale)
+        self.operator = plus_identity(scaled, shift) if shift else scaled
         self._transposed: TensorMap | None = None
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
@@ -53,19 +51,83 @@ class Shell:
         self._transposed = self._transposed or self.operator.transposed()
         _apply(self._transposed, mat, x, y)
 
+    multHermitian = multTranspose
+
+    def _require_square(self, operation: str) -> None:
+        if self.operator.shape_in != self.operator.shape_out:
+            raise ProblemError(f"{operation} needs every Kronecker factor to be square")
+
     def getDiagonal(self, mat: Any, diagonal: Any) -> None:
-        shape = self.operator.shape_out
-        owned = Slabs.even(shape, mat.comm.tompi4py()).owned
+        owned = Slabs.even(self.operator.shape_out, mat.comm.tompi4py()).owned
         with callback(), diagonal as entries:
+            self._require_square("the diagonal")
             entries[:] = self.operator.diagonal(owned).ravel()
 
     def scale(self, mat: Any, factor: float) -> None:
-        self.operator = self.operator.scaled(factor)
+        base, scale, shift = self._state
+        self.assign(base, factor * scale, factor * shift)
+
+    def shift(self, mat: Any, amount: float) -> None:
+        self._require_square("a shift")
+        base, scale, shift = self._state
+        self.assign(base, scale, shift + amount)
+
+    def zeroEntries(self, mat: Any) -> None:
+        self.scale(mat, 0.0)
+
+    def duplicate(self, mat: Any, option: int) -> Any:
+        twin = create_mat(self.operator, mat.comm.tompi4py())
+        self.copy(mat, twin, None)
+        if option != PETSc.Mat.DuplicateOption.COPY_VALUES:
+            twin.zeroEntries()
+        return twin
+
+    def copy(self, mat: Any, other: Any, structure: Any) -> None:
+        if other.getType() == "python":
+            other.getPythonContext().assign(*self._state)
+        else:
+            replace_operator(other, self.operator)
+
+    def norm(self, mat: Any, kind: int) -> float:
+        terms, is_whole = terms_of(self.operator)
+        if not is_whole or kind == PETSc.NormType.NORM_2:
+            raise ProblemError("the norms are 1, infinity and Frobenius, of Kronecker terms only")
+        operator = Kronecker(terms)
+        if kind == PETSc.NormType.FROBENIUS:
+            return frobenius_norm(operator)
+        is_by_rows = kind == PETSc.NormType.INFINITY
+        return largest_row_sum(
+            operator if is_by_rows else operator.transposed(), mat.comm.tompi4py()
+        )
 
     def view(self, mat: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
             for line in self.operator.describe():
                 viewer.printfASCII(f"  {line}\n")
+
+
+class ShellMat(PETSc.Mat):
+    """petsc4py has no hooks for these two. Without an `out` they work in place, as its own do."""
+
+    def transpose(self, out: Any = None) -> Any:
+        if self.getType() != "python":
+            return super().transpose(out)
+        operator, out = self.getPythonContext().operator.transposed(), self if out is None else out
+        if (
+            out
+            and out.getSizes() == self.getSizes()[::-1]
+            and operator.shape_in == operator.shape_out
+        ):
+            replace_operator(out, operator)
+            return out
+        return create_mat(operator, self.comm.tompi4py(), "shell", out)
+
+    def convert(self, mat_type: str | None = None, out: Any = None) -> Any:
+        if self.getType() != "python" or mat_type in (None, "same", "python"):
+            return super().convert(mat_type, out)
+        operator, comm = self.getPythonContext().operator, self.comm.tompi4py()
+        assembled = create_mat(operator, comm, "aij", self if out is None else out)
+        return assembled if mat_type == "aij" else PETSc.Mat.convert(assembled, mat_type)
 
 
 def _apply(operator: TensorMap, mat: Any, x: Any, y: Any) -> None:
@@ -74,10 +136,12 @@ def _apply(operator: TensorMap, mat: Any, x: Any, y: Any) -> None:
         operator.apply(slab_of(x, operator.shape_in), mat.comm.tompi4py(), out)
 
 
-def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell") -> Any:
+def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell", mat: Any = None) -> Any:
+    """If `mat` is given, that Python object comes to hold the new Mat."""
     layout = sizes(operator.shape_out, comm), sizes(operator.shape_in, comm)
+    mat = ShellMat() if mat is None else mat
     if kind == "shell":
-        mat = PETSc.Mat().createPython(layout, Shell(operator), comm)
+        mat.createPython(layout, Shell(operator), comm)
         mat.setUp()
         mat.assemble()
         return mat
@@ -86,7 +150,7 @@ def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell") -> Any:
     if comm.allreduce(rows.nnz > np.iinfo(PETSc.IntType).max):
         raise ProblemError("the assembled matrix has more entries than PETSc's index type counts")
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    mat = PETSc.Mat().createAIJ(layout, csr=csr, comm=comm)
+    mat.createAIJ(layout, csr=csr, comm=comm)
     mat.setAttr(_SOURCE, operator)
     return mat
 
@@ -94,7 +158,7 @@ def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell") -> Any:
 def replace_operator(mat: Any, operator: TensorMap) -> None:
     """Give a Mat from `create_mat` new values, and let its PC know."""
     if mat.getType() == "python":
-        mat.getPythonContext().operator = operator
+        mat.getPythonContext().assign(operator)
     else:
         new = create_mat(operator, mat.comm.tompi4py(), "aij")
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -110,3 +174,17 @@ def operator_of(mat: Any) -> TensorMap | None:
         context = mat.getPythonContext()
         return context.operator if isinstance(context, Shell) else None
     return mat.getAttr(_SOURCE)
+
+
+def still_equals(mat: Any, operator: TensorMap) -> bool:
+    """Whether an assembled Mat is unchanged since it was made from the operator."""
+    x, y = mat.createVecs()
+    x.setRandom()
+    mat.mult(x, y)
+    size = y.norm()
+    with y as entries:
+        entries -= operator.apply(slab_of(x, operator.shape_in), mat.comm.tompi4py()).ravel()
+    is_equal = y.norm() <= 1e-12 * size
+    x.destroy()
+    y.destroy()
+    return is_equal

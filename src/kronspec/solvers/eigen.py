@@ -137,7 +137,8 @@ class _Job:
         discrete = discretize(self.problem, degree, self.tol, self.options)
         if 2 * self.count > (unknowns := math.prod(discrete.space.shape)):
             raise ProblemError(
-                f"degree {degree} is too low for {self.count} eigenvalues: it has {unknowns} unknowns"
+                f"degree {degree} is too low for {self.count} eigenvalues: "
+                f"it has {unknowns} unknowns"
             )
         mass = discrete.assemble(self.mass)
         with Search(discrete, mass, self.options, self.tol) as search:
@@ -154,7 +155,7 @@ class _Job:
 
     def adapt(self, limit: Shape) -> tuple[Eigenpairs, str]:
         problem = self.problem
-        none = [[0.0] * len(rows) for rows in problem.constraints]
+        none: list[list[object]] = [[0.0] * len(rows) for rows in problem.constraints]
         degree: Shape | None = tuple(
             map(
                 max,

@@ -1,5 +1,8 @@
 """From an invariant subspace to eigenvalues, eigenfunctions and their reports."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -11,6 +14,7 @@ from ..pde.assembly import Assembly
 from ..pde.discretization import Discretization
 from ..pde.problem import Coefficients, constant_of
 from ..tensor import ritz
+from ..tensor.base import Tensor
 from ..tensor.collective import from_root, total
 from ..tensor.full import FullTensor
 from ..tensor.kronecker import Combination
@@ -48,8 +52,8 @@ class Eigenpairs:
 
         self._form, self._schur_vectors = from_root(self._comm, reduce)
 
-    def _products(self, left: list[Array], right: object) -> Array:
-        columns = [[np.vdot(a, b) for a in left] for b in right]  # type: ignore[attr-defined]
+    def _products(self, left: list[Array], right: Iterable[Array]) -> Array:
+        columns = [[np.vdot(a, b) for a in left] for b in right]
         return total(self._comm, np.transpose(columns))
 
     def _gram(self, mass: Coefficients) -> Array:
@@ -63,7 +67,8 @@ class Eigenpairs:
             values = density(grid) * (1.0 if problem.weight is None else problem.weight(grid))
             is_positive = not total(self._comm, np.count_nonzero(values <= 0))
             if is_positive and (constant_of(density) is None or problem.weight is not None):
-                slabs = (values * Field(t, problem.box)._slab_on(grid) for t in tensors)
+                to_values = [axis.to_grid(0) for axis in discrete.space.axes]
+                slabs = (values * t.mapped(to_values).local for t in tensors)
                 weighted = (interpolate(lambda _, slab=slab: slab, grid) for slab in slabs)  # type: ignore[misc]
         moments = (t.mapped([series.gram_product] * problem.dim).local for t in weighted)
         gram = self._products([t.local for t in tensors], moments)
@@ -111,6 +116,8 @@ class Eigenpairs:
     def _residual(self, value: complex, unknowns: Array) -> float:
         """‖A z − λ B z‖, relative to the size of its terms."""
         parts = [unknowns.real.copy(), unknowns.imag.copy()][: 1 + np.iscomplexobj(unknowns)]
+        stiff: Any
+        mass: Any
         stiff, mass = (
             sum(unit * operator.apply(part, self._comm) for unit, part in zip((1, 1j), parts))
             for operator in self._operators
@@ -122,7 +129,7 @@ class Eigenpairs:
         return defect / ((abs(value) + self._spacing) * size)
 
 
-def _phase(tensor: FullTensor) -> complex:
+def _phase(tensor: Tensor) -> complex:
     """The factor that makes the first large low coefficient positive, on any number of ranks."""
     corner = tensor.contracted([np.eye(min(n, 8), n) for n in tensor.shape]).ravel()
     first = corner[np.argmax(np.abs(corner) > 0.4 * np.abs(corner).max())]

@@ -23,7 +23,7 @@ _SOLVERS = ("krylovschur", "arnoldi", "power")
 
 
 class Search:
-    """A context manager, for use inside `options.active()`. `run` leaves the subspace in `basis`."""
+    """A context manager, for use inside `options.active()`."""
 
     def __init__(
         self, discrete: Discretization, mass: Assembly, options: Options, tol: float
@@ -97,7 +97,8 @@ class Search:
         if transform.getType() != SLEPc.ST.Type.SINVERT or eps.getType() not in _SOLVERS:
             raise ProblemError(
                 f"eigs needs shift-and-invert with deflation, which -eps_type {eps.getType()} with "
-                f"-st_type {transform.getType()} does not give; use -eps_type {' or '.join(_SOLVERS)}"
+                f"-st_type {transform.getType()} does not give; "
+                f"use -eps_type {' or '.join(_SOLVERS)}"
             )
         eps.setTarget(shift)  # `target` has taken the option's value already
         transform.setShift(shift)

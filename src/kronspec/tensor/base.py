@@ -29,7 +29,7 @@ def unit_for(size: float) -> float:
 
 def scaled_norm(array: Array, axis: int | None = None) -> Array:
     unit = unit_for(float(np.abs(array).max(initial=0)))
-    return unit * np.linalg.norm(array / unit, axis=axis)
+    return np.asarray(unit * np.linalg.norm(array / unit, axis=axis))
 
 
 class Tensor(ABC):

@@ -1,11 +1,13 @@
 """The inverse of the Laplace-like operator that is nearest to a given one."""
 
+import math
+
 import numpy as np
 
 from .._types import Array, Comm
 from ..errors import ProblemError
 from .kronecker import Pinned, TensorMap
-from .laplace import DEFAULT_BLOCK_SIZE, LaplaceLikeSolver, reduce_pencils
+from .laplace import DEFAULT_BLOCK_SIZE, LaplaceLikeSolver, reduce_pencils, same_pencils
 from .nearest import nearest_sum
 
 SINGULAR_GAP = 2e-13
@@ -34,7 +36,7 @@ class ApproximateInverse:
             raise ProblemError("LaplaceLikePC needs Kronecker terms with square factors")
         self._sum, self.is_exact = found
         self.shape, self._comm = operator.shape_in, comm
-        if previous is not None and previous._sum.pencils is self._sum.pencils:
+        if previous is not None and same_pencils(previous._sum.pencils, self._sum.pencils):
             self._solver: LaplaceLikeSolver = previous._solver
             self._decompositions: int = previous._decompositions
         else:
@@ -59,8 +61,11 @@ class ApproximateInverse:
         else:
             # The resonance is the stand-in's, and need not be the operator's.
             size = unexpected[0].scale or self.lowest
-            shifts = solver.shift + size * np.array([0.03, -0.03, 0.011, -0.011])
-            solver.shift = max(shifts.tolist(), key=self._distance_from_resonance)
+            # Towards the rest of the spectrum if that will do, so that a definite PC stays so.
+            size = math.copysign(size, modes[-1].value.real)
+            shifts = (solver.shift + size * np.array([0.03, 0.011, -0.03, -0.011])).tolist()
+            distances = [self._distance_from_resonance(shift) for shift in shifts]
+            solver.shift = next(s for s, d in zip(shifts, distances) if d >= max(distances) / 2)
             self.lowest = self._distance_from_resonance(solver.shift)
 
     def _distance_from_resonance(self, shift: float) -> float:

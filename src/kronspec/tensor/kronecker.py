@@ -60,7 +60,7 @@ class Kronecker(TensorMap):
         return [tuple(changed[k, id(m)] for k, m in enumerate(term)) for term in self.terms]
 
     def transposed(self) -> "Kronecker":
-        return Kronecker(self._mapped(lambda _, m: m.T.tocsr() if sp.issparse(m) else m.T))
+        return Kronecker(self._mapped(lambda _, m: _transposed(m)))
 
     def scaled(self, factor: float) -> "Kronecker":
         return Kronecker(self._mapped(lambda axis, m: m if axis else factor * m))
@@ -109,6 +109,10 @@ class KroneckerSum(Kronecker):
     def scaled(self, factor: float) -> "KroneckerSum":
         return KroneckerSum(self.pencils, self.shift, factor * self.scale)
 
+    def transposed(self) -> "KroneckerSum":
+        pencils = [(_transposed(a), _transposed(m)) for a, m in self.pencils]
+        return KroneckerSum(pencils, self.shift, self.scale)
+
     def times(self, matrices: Sequence[Matrix]) -> "KroneckerSum":
         pencils = [(a @ q, m @ q) for (a, m), q in zip(self.pencils, matrices)]
         return KroneckerSum(pencils, self.shift, self.scale)
@@ -144,7 +148,12 @@ class Combination(TensorMap):
         return Combination(parts, stand_in, self.notes)
 
     def transposed(self) -> "Combination":
-        return Combination([(weight, part.transposed()) for weight, part in self.parts])
+        stand_in = self.stand_in and self.stand_in.transposed()
+        parts = [
+            (weight, stand_in if stand_in and part is self.stand_in else part.transposed())
+            for weight, part in self.parts
+        ]
+        return Combination(parts, stand_in, self.notes)
 
     def rows(self, planes: slice) -> Matrix:
         return reduce(lambda a, b: a + b, (w * part.rows(planes) for w, part in self.parts))
@@ -196,6 +205,26 @@ class Pinned(TensorMap):
         return [*self.free.describe(), "singular: the first equation pins the constant mode"]
 
 
+def terms_of(operator: TensorMap) -> tuple[list[tuple[Matrix, ...]], bool]:
+    """The Kronecker terms within an operator, and whether they are all of it."""
+    if isinstance(operator, Kronecker):
+        return operator.terms, True
+    terms, is_whole = [], isinstance(operator, Combination)
+    for weight, part in getattr(operator, "parts", ()):
+        inner, is_all = terms_of(part)
+        terms += Kronecker(inner).scaled(weight).terms if inner else []
+        is_whole &= is_all
+    return terms, is_whole
+
+
+def plus_identity(operator: TensorMap, amount: float) -> TensorMap:
+    first, *rest = (sp.identity(n, format="csr") for n in operator.shape_in)
+    term = amount * first, *rest
+    if isinstance(operator, Kronecker):
+        return Kronecker([*operator.terms, term])
+    return Combination([(1.0, operator), (1.0, Kronecker([term]))])
+
+
 def merged(terms: Sequence[Sequence[Matrix]]) -> list[tuple[Matrix, ...]]:
     """Terms that differ along one axis only, added together along that axis."""
     result = [tuple(term) for term in terms]
@@ -216,6 +245,10 @@ def _added(matrices: Sequence[Matrix]) -> Matrix:
     if not all(map(sp.issparse, matrices)) and len(matrices) > 1:
         matrices = [dense(matrix) for matrix in matrices]
     return reduce(lambda a, b: a + b, matrices)
+
+
+def _transposed(matrix: Matrix) -> Matrix:
+    return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
 
 
 def _is_identity(matrix: Matrix) -> bool:

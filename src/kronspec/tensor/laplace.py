@@ -20,10 +20,15 @@ METHODS = ("auto", "recursive", "diagonal")
 DEFAULT_BLOCK_SIZE = 32
 
 
+def same_pencils(some: Sequence[Pencil], others: Sequence[Pencil]) -> bool:
+    pairs = zip(some, others)
+    return len(some) == len(others) and all(all(map(same_matrix, a, b)) for a, b in pairs)
+
+
 def reduce_pencils(pencils: Sequence[Pencil], method: str, comm: Comm) -> list[Reduction]:
     """Equal axes share one decomposition, and the ranks share out the distinct ones."""
     twins = [
-        next(j for j, other in enumerate(pencils) if all(map(same_matrix, pencil, other)))
+        next(j for j, other in enumerate(pencils) if same_pencils([pencil], [other]))
         for pencil in pencils
     ]
     distinct = sorted(set(twins))

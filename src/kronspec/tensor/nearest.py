@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Matrix
-from .kronecker import Combination, Kronecker, KroneckerSum, Pinned, TensorMap, merged
+from .kronecker import Combination, KroneckerSum, Pinned, TensorMap, merged, terms_of
 
 _CANDIDATES = 4
 
@@ -23,24 +23,13 @@ def nearest_sum(operator: TensorMap) -> tuple[KroneckerSum, bool] | None:
     if isinstance(operator, Combination) and operator.stand_in is not None:
         (weight, first), *rest = operator.parts
         return operator.stand_in, weight == 1 and first is operator.stand_in and not rest
-    terms, is_whole = _kronecker_terms(operator)
+    terms, is_whole = terms_of(operator)
     if not terms:
         return None
     best = _Classes(terms).nearest()
     if not best[1]:
         best = max(best, _Classes(merged(terms)).nearest(), key=lambda found: found[1])
     return best[0], best[1] and is_whole
-
-
-def _kronecker_terms(operator: TensorMap) -> tuple[list[tuple[Matrix, ...]], bool]:
-    if isinstance(operator, Kronecker):
-        return operator.terms, True
-    terms, is_whole = [], isinstance(operator, Combination)
-    for weight, part in getattr(operator, "parts", ()):
-        inner, is_all = _kronecker_terms(part)
-        terms += Kronecker(inner).scaled(weight).terms if inner else []
-        is_whole &= is_all
-    return terms, is_whole
 
 
 @dataclass(eq=False)

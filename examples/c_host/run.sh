@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Builds poisson.c against the PETSc of a Python environment, and runs it with kronspec's PC.
+#   run.sh BIN [RANKS [PETSc options]]     BIN is the folder with that python and its mpiexec
+set -euo pipefail
+bin=$1 ranks=${2:-2}
+shift $(($# < 2 ? $# : 2))
+export PATH=$bin:$PATH
+
+PETSC_DIR=$(python -c 'import petsc4py; print(petsc4py.get_config()["PETSC_DIR"])')
+PETSC_ARCH=$(python -c 'import petsc4py; print(petsc4py.get_config().get("PETSC_ARCH", ""))')
+# The interpreter that PETSc embeds does not know of the environment.
+PYTHONPATH=$(python -c 'import sys; print(*filter(None, sys.path), sep=":")')
+export PETSC_DIR PETSC_ARCH PYTHONPATH
+
+build=$(mktemp -d)
+trap 'rm -r "$build"' EXIT
+lib=$PETSC_DIR/$PETSC_ARCH/lib
+name=$(basename "$(ls "$lib"/libpetsc{_real,}.{so,dylib} 2>/dev/null | head -n 1)")
+mpicc "$(dirname "$0")/poisson.c" -o "$build/poisson" -I"$PETSC_DIR/include" \
+    -I"$PETSC_DIR/$PETSC_ARCH/include" "$lib/$name" -Wl,-rpath,"$lib"
+
+mpiexec -n "$ranks" "$build/poisson" -python "$bin/python" -ksp_rtol 1e-10 \
+    -pc_type python -pc_python_type kronspec.LaplaceLikePC "$@"

@@ -1,0 +1,176 @@
+"""The PC on assembled matrices, chosen by options alone."""
+
+import dmda_diffusion
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hosts import (
+    PC_OPTIONS,
+    cell_centred,
+    gathered,
+    kron_sum,
+    laplace_terms,
+    linear_elements,
+    on_dmda,
+    options,
+    solve,
+)
+from numpy.testing import assert_allclose
+
+import kronspec as ks
+from kronspec.petsc.runtime import PETSc
+
+pytestmark = pytest.mark.ranks(2, 3)
+
+SIZES = 13, 10, 12
+
+
+def iterations_for(matrix, sizes, generator, singular=False, da={}, **settings):  # noqa: B006
+    mat, natural = on_dmda(matrix, sizes, **da)
+    x = generator.normal(size=matrix.shape[0])
+    if singular:
+        mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=mat.comm))
+        x -= x.mean()
+    rhs = (matrix.T if settings.get("transposed") else matrix) @ x
+    result, iterations = solve(mat, rhs[natural], **settings)
+    assert_allclose(result, x[natural], atol=2e-7)
+    return iterations
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_any_process_grid(axis, comm, generator):
+    da = {"proc_sizes": [comm.size if k == axis else 1 for k in range(3)]}
+    assert iterations_for(cell_centred(SIZES, ["dirichlet"] * 3), SIZES, generator, da=da) == 1
+
+
+@pytest.mark.parametrize(
+    "ends",
+    [
+        ["neumann"] * 3,
+        ["periodic"] * 3,
+        ["periodic", "neumann", "dirichlet"],
+        ["neumann", "periodic"],
+    ],
+    ids="-".join,
+)
+@pytest.mark.parametrize(
+    ("a", "most"),
+    [
+        (lambda *p: 1.0, 1),
+        (lambda *p: np.exp(np.sin(2 * np.pi * p[0]) + np.cos(2 * np.pi * p[1])), 1),
+        (lambda *p: 2 + np.sin(2 * np.pi * (p[0] + p[-1])), 16),
+    ],
+    ids=["constant", "separable", "general"],
+)
+def test_cell_centred_grids_with_cg(ends, a, most, generator):
+    sizes = SIZES[: len(ends)]
+    da = {"boundary_type": ["periodic" if end == "periodic" else "none" for end in ends]}
+    matrix, singular = cell_centred(sizes, ends, a), "dirichlet" not in ends
+    assert iterations_for(matrix, sizes, generator, singular, da, ksp_type="cg") <= most
+
+
+@pytest.mark.parametrize(("a", "most"), [(lambda *p: 1.0, 1), (dmda_diffusion.varying, 6)])
+def test_dirichlet_rows_are_set_aside(a, most):
+    da = PETSc.DMDA().create(sizes=(25, 21, 23), stencil_width=1)
+    mat, b = dmda_diffusion.assemble(da, a)
+    x, iterations = solve(mat, gathered(b), ksp_type="cg")
+    assert_allclose(x, solve(mat, gathered(b), ksp_type="cg", pc_type="jacobi")[0], atol=1e-9)
+    assert iterations <= most
+
+
+def with_fixed_rows(matrix, fixed):
+    return (sp.diags(1.0 * ~fixed) @ matrix + sp.diags(3.0 * fixed)).tocsr()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_convection_with_scaled_rows_and_coupled_dirichlet_columns(transposed, generator):
+    pencils = [
+        (sp.diags([-1.9, 2.0, -0.1], [-1, 0, 1], (n, n)), sp.identity(n)) for n in SIZES[::-1]
+    ]
+    z, _, x = np.indices(SIZES[::-1]).reshape(3, -1)
+    matrix = sp.diags(generator.uniform(1, 9, len(x))) @ kron_sum(laplace_terms(pencils))
+    matrix = with_fixed_rows(matrix, (x == 0) | (x == 12) | (z == 0))
+    assert iterations_for(matrix, SIZES, generator, transposed=transposed) == 1
+
+
+def test_neumann_problem_with_one_pinned_point(generator):
+    matrix = with_fixed_rows(cell_centred(SIZES, ["neumann"] * 3), np.arange(np.prod(SIZES)) == 0)
+    assert iterations_for(matrix, SIZES, generator, ksp_rtol=1e-12) <= 12
+
+
+def test_trilinear_elements(generator):
+    matrix = kron_sum(laplace_terms([linear_elements(n + 1) for n in SIZES[::-1]]))
+    assert iterations_for(matrix, SIZES, generator, ksp_type="cg") <= 40
+
+
+def test_on_a_sub_communicator(comm, generator):
+    part = comm.Split(comm.rank % 2)
+    sizes = (9, 8 + comm.rank % 2)
+    assert (
+        iterations_for(cell_centred(sizes, ["dirichlet"] * 2), sizes, generator, da={"comm": part})
+        == 1
+    )
+
+
+def without_dm(matrix):
+    mat = PETSc.Mat().createAIJ(matrix.shape, nnz=7)
+    mat.setUp()
+    rows = matrix[slice(*mat.getOwnershipRange())]
+    mat.setValuesCSR(
+        rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    )
+    mat.assemble()
+    return mat
+
+
+def test_an_option_gives_the_grid(generator):
+    matrix = cell_centred(SIZES, ["dirichlet", "neumann", "periodic"])
+    x = generator.normal(size=matrix.shape[0])
+    result, _ = solve(
+        without_dm(matrix), matrix @ x, pc_laplace_grid="13,10,12", ksp_type="preonly"
+    )
+    assert_allclose(result, x, atol=1e-11)
+
+
+def refusal(mat, **settings):
+    # Newer petsc4py wraps the error of a Python PC in its own.
+    with pytest.raises((ks.ProblemError, PETSc.Error)) as caught:
+        solve(mat, np.ones(mat.getSize()[0]), **settings)
+    return f"{caught.value} {caught.value.__cause__}"
+
+
+def test_what_it_cannot_handle_is_explained():
+    mat = without_dm(cell_centred((4, 5), ["dirichlet"] * 2))
+    assert "-host_pc_laplace_grid nx,ny,nz" in refusal(mat)
+    assert "has 16 points, but the matrix has 20 rows" in refusal(mat, pc_laplace_grid="4,4")
+    assert "type normal" in refusal(PETSc.Mat().createNormal(mat))
+    pair = PETSc.DMDA().create(sizes=(6, 6), dof=2).createMat()
+    pair.shift(1)
+    assert "PCFIELDSPLIT" in refusal(pair)
+
+
+def test_inside_snes_where_the_matrix_changes():
+    da = PETSc.DMDA().create(sizes=(11, 12, 13), stencil_width=1)
+    laplacian, inside = dmda_diffusion.assemble(da, lambda *p: 1.0)
+
+    def residual(snes, u, result):
+        laplacian.mult(u, result)
+        result.array[:] += inside.array * (500 * u.array_r**3 - 100)
+
+    def jacobian(snes, u, J, P):
+        laplacian.copy(P)
+        P.setDiagonal(1500 * inside * u * u, addv=True)
+        P.assemble()
+
+    results = []
+    for choice in (PC_OPTIONS, {"pc_type": "jacobi"}):
+        snes, u = PETSc.SNES().create(), da.createGlobalVec()
+        snes.setDM(da.clone())
+        snes.setFunction(residual, u.duplicate())
+        snes.setJacobian(jacobian, laplacian.duplicate())
+        with options(snes_rtol=1e-12, **choice):
+            snes.setFromOptions()
+        snes.solve(None, u)
+        results.append((gathered(u), snes.getLinearSolveIterations()))
+    assert_allclose(results[0][0], results[1][0], atol=1e-10)
+    assert results[0][1] < results[1][1] / 2
