@@ -253,3 +253,9 @@ def _periodic():
 
 
 PERIODIC = _periodic()
+
+
+def peaks(width, centres):
+    squares = lambda *p: [sum((t - c) ** 2 for t, c in zip(p, at)) / width**2 for at in centres]
+    source = lambda *p: sum((6 - 4 * r) * exp(-r) for r in squares(*p)) / width**2
+    return Case(-ks.laplacian(), source, lambda *p: sum(exp(-r) for r in squares(*p)))

@@ -100,3 +100,7 @@ def test_c_program_loads_the_pc(ranks):
     iterations, peak = re.search(r"iterations: (\d+), max u: (\S+)", out).groups()
     assert int(iterations) == 1
     assert float(peak) == pytest.approx(cases.TORSION_CENTRE / 4, abs=1e-4)
+
+
+def test_low_rank(result_of):
+    assert result_of("low_rank") == pytest.approx(cases.TORSION_CENTRE, abs=1e-13)

@@ -1,9 +1,13 @@
 """Chebyshev series and their values at the points of the first kind."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
 from .._types import Array
+
+_LARGEST_MATRIX = 2**20
 
 
 def points(degree: int) -> Array:
@@ -72,6 +76,23 @@ def derivative_rows(x: Array, degree: int, order: int) -> Array:
             sums[:, first::2] = np.cumsum(rows[:, first - 1 : -1 : 2], axis=1)
         rows = 2 * np.arange(degree + 1) * sums
     return rows
+
+
+def evaluation(x: Array, degree: int, order: int = 0) -> Array | Callable[[Array], Array]:
+    """`derivative_rows`, or where that would be large, a function that applies it to columns."""
+    if len(x) * degree <= _LARGEST_MATRIX:
+        return derivative_rows(x, degree, order)
+
+    def values(columns: Array) -> Array:
+        columns = derivative(columns, order)
+        if len(x) > degree and np.array_equal(x, points(len(x) - 1)):
+            return to_values(resized(columns, len(x)))
+        step = max(1, _LARGEST_MATRIX // degree)
+        return np.vstack(
+            [vandermonde(x[i : i + step], degree) @ columns for i in range(0, len(x), step)]
+        )
+
+    return values
 
 
 def integrals(degree: int) -> Array:

@@ -12,6 +12,7 @@ from ..errors import ProblemError
 
 AXIS_NAMES = "xyz"
 DEFAULT_TOL = 1e-12
+MAX_DEGREES = {"full": 256, "tucker": 16384}
 
 
 class Interval(NamedTuple):
@@ -73,6 +74,16 @@ def as_degree(degree: Any, dim: int, name: str = "degree") -> Shape:
         if n < 0:
             raise ProblemError(f"{name} must not be negative, but is {degree!r}")
     return tuple(map(int, degrees))
+
+
+def as_format(name: Any) -> str:
+    if not isinstance(name, str) or name not in MAX_DEGREES:
+        raise ProblemError(f"format must be 'full' or 'tucker', not {name!r}")
+    return name
+
+
+def degree_limit(max_degree: Any, dim: int, format: str = "full") -> Shape:
+    return as_degree(MAX_DEGREES[format] if max_degree is None else max_degree, dim, "max_degree")
 
 
 def as_tolerance(tol: Any) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..chebyshev.series import vandermonde
+from ..chebyshev.series import evaluation, vandermonde
 from ..errors import ProblemError
 from ..tensor.base import Tensor
 from ..tensor.collective import meet, together
@@ -75,13 +75,13 @@ def _values(tensor: Tensor, points: list[Array]) -> Array:
     shape = np.broadcast_shapes(*(x.shape for x in points))
     if 0 in shape:
         return np.zeros(shape)
-    step = max(256, _VANDERMONDE_ENTRIES // max(tensor.shape))
+    step = max(64, _VANDERMONDE_ENTRIES // max(tensor.shape))
     spans = [[axis for axis, n in enumerate(x.shape) if n > 1] for x in points]
     used = [axis for span in spans for axis in span]
     if len(used) == len(set(used)) and max(x.size for x in points) <= 16 * step:
         # No two coordinates vary together, so the points form a grid.
         values = tensor.contracted(
-            [vandermonde(x.ravel(), n - 1) for x, n in zip(points, tensor.shape)]
+            [evaluation(x.ravel(), n - 1) for x, n in zip(points, tensor.shape)]
         )
         values = values.reshape([shape[axis] for axis in used]).transpose(np.argsort(used))
         return values.reshape(shape)

@@ -1,24 +1,25 @@
 """A function on a box, held as Chebyshev coefficients."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 
 from .._types import Array, Comm, Shape
 from ..chebyshev import decay, series
 from ..errors import ProblemError, warn_inaccurate
 from ..tensor.base import Tensor, unit_for
-from ..tensor.collective import as_comm
-from ..tensor.threads import blas_share
+from ..tensor.collective import as_comm, largest
+from ..tensor.machine import available_bytes, blas_share, ranks_on_node
 from ..tensor.tucker import Tucker
-from .box import Box, as_axis, as_box, as_degree, as_tolerance
+from .box import Box, as_axis, as_box, as_degree, as_format, as_tolerance, degree_limit
 from .data import Data, is_number
 from .evaluation import evaluate
 from .grid import Grid
 from .interpolation import interpolate, resolve
+from .lowrank import Compressor
 from .report import Report
 from .sampler import Sampler
 from .survey import aliasing
@@ -52,23 +53,34 @@ class Field:
         box: Any = None,
         degree: Any = None,
         tol: float | None = None,
-        max_degree: Any = 256,
+        max_degree: Any = None,
+        format: str = "full",
         comm: Any = None,
     ) -> "Field":
-        """The Chebyshev interpolant of data, at `degree` or else at a degree that reaches `tol`."""
+        """The Chebyshev interpolant of data, at `degree` or else at a degree that reaches `tol`.
+
+        The keywords are those of `solve`.
+        """
         if isinstance(data, Field):
             box = data.box if box is None else box
             comm = data._tensor.comm if comm is None else comm
         box, comm, tol = as_box(box), as_comm(comm), as_tolerance(tol)
-        dim = len(box)
-        sampler = Sampler(data, dim, "the data")
-        if degree is None:
-            limit = as_degree(max_degree, dim, "max_degree")
+        dim, is_low_rank = len(box), as_format(format) == "tucker"
+        sampler, compressor = Sampler(data, dim, "the data"), Compressor(tol)
+        limit = degree_limit(max_degree, dim, format)
+        reached = limit if degree is None else as_degree(degree, dim)
+        tensor: Tensor
+        if is_low_rank:
+            if degree is None:
+                found = compressor.needed_degree(sampler, box, comm, tol / 100, limit)
+                reached = tuple(top if n is None else n for n, top in zip(found, limit))
+            tensor = compressor.coefficients(sampler, Grid.chebyshev(box, reached, comm))
+        elif degree is None:
             tensor, _ = resolve(sampler, box, comm, tol / 100, limit)
         else:
-            tensor = interpolate(sampler, Grid.chebyshev(box, as_degree(degree, dim), comm))
+            tensor = interpolate(sampler, Grid.chebyshev(box, reached, comm))
         scale, reached = tensor.norm(), tuple(n - 1 for n in tensor.shape)
-        error = float(2 * aliasing(sampler, box, comm, reached).sum())
+        error = float(2 * aliasing(sampler, box, comm, reached).sum()) + compressor.error * scale
         resolved = error <= max(tol, 100 * decay.EPS) * scale
         if degree is None and not resolved:
             warn_inaccurate(
@@ -89,6 +101,11 @@ class Field:
         return self._box
 
     @property
+    def ranks(self) -> Shape | None:
+        """The Tucker ranks, or None in the full format."""
+        return self._tensor.ranks if isinstance(self._tensor, Tucker) else None
+
+    @property
     def report(self) -> Report | None:
         """How the field was computed. None for the result of arithmetic or `diff`."""
         return self._report
@@ -100,6 +117,12 @@ class Field:
 
     def coefficients(self) -> Array:
         """The whole tensor of Chebyshev coefficients, gathered on every rank."""
+        need = 8 * math.prod(self._tensor.shape) * min(ranks_on_node(), self._tensor.comm.size)
+        if need > 2**28 and need > -largest(self._tensor.comm, -available_bytes()):
+            raise ProblemError(
+                f"all the coefficients of degree {self.degree} need {need / 1e9:.3g} GB of memory, "
+                "which is more than is available"
+            )
         return self._tensor.full()
 
     def integral(self) -> float:
@@ -131,27 +154,22 @@ class Field:
         if grid.box != self._box or not _same_ranks(grid.comm, self._tensor.comm):
             return None
         matrices = [
-            None if k and n == 0 else series.vandermonde(x, n)
+            None if k and n == 0 else series.evaluation(x, n)
             for k, (x, n) in enumerate(zip(grid.reference, self.degree))
         ]
         return self._tensor.mapped(matrices).slab()
 
     def _derivative_on(self, grid: Grid, orders: Shape) -> Array:
         """All the values of a derivative on a small grid."""
-        return self._tensor.contracted(
-            [
-                series.derivative_rows(x, n, order) / side.half**order
-                for x, n, order, side in zip(grid.reference, self.degree, orders, self._box)
-            ]
-        )
+        maps = [series.evaluation(*axis) for axis in zip(grid.reference, self.degree, orders)]
+        lengths = math.prod(side.half**order for side, order in zip(self._box, orders))
+        return self._tensor.contracted(maps) / lengths
 
-    def _resized(self, degree: Shape) -> Tensor:
-        if degree == self.degree:
-            return self._tensor
-        pairs = zip(degree, self.degree)
-        return self._tensor.mapped(
-            [None if new == old else partial(series.resized, length=new + 1) for new, old in pairs]
-        )
+    def _tucker_on(self, grid: Grid) -> Tucker | None:
+        if grid.box != self._box or not isinstance(self._tensor, Tucker):
+            return None
+        values = self._tensor.mapped(list(map(series.evaluation, grid.reference, self.degree)))
+        return Tucker(values.core, values.factors, grid.comm)
 
     def _aligned(self, other: "Field") -> tuple[Tensor, Tensor]:
         if self._box != other._box:
@@ -159,12 +177,18 @@ class Field:
         if not _same_ranks(self._tensor.comm, other._tensor.comm):
             raise ProblemError("the fields are on different communicators")
         degree = tuple(map(max, self.degree, other.degree))
-        return self._resized(degree), other._resized(degree)
+        mine, theirs = self._tensor, other._tensor
+        if isinstance(mine, Tucker) != isinstance(theirs, Tucker):
+            full = theirs if isinstance(mine, Tucker) else mine
+            # The full format, unless the low-rank field's degree would make that far larger.
+            to_full = math.prod(n + 1 for n in degree) <= 8 * math.prod(full.shape)
+            mine, theirs = (_converted(tensor, to_full) for tensor in (mine, theirs))
+        return _resized(mine, degree), _resized(theirs, degree)
 
     def _constant(self, value: complex) -> "Field":
         dim = len(self._box)
         tensor = Tucker(np.full((1,) * dim, value), [np.ones((1, 1))] * dim, self._tensor.comm)
-        return Field(tensor.to_full(), self._box)
+        return Field(tensor if self.ranks else tensor.to_full(), self._box)
 
     def __add__(self, other: "Field | float") -> "Field":
         if not isinstance(other, Field):
@@ -172,7 +196,10 @@ class Field:
                 return NotImplemented
             other = self._constant(other * 1.0)
         mine, theirs = self._aligned(other)
-        return Field(mine + theirs, self._box)
+        result = mine + theirs
+        if isinstance(result, Tucker):
+            result = result.truncated(decay.EPS * max(mine.norm(), theirs.norm()))
+        return Field(result, self._box)
 
     __radd__ = __add__
 
@@ -194,8 +221,21 @@ class Field:
         return self * -1.0
 
     def __repr__(self) -> str:
-        return f"<Field of degree {self.degree} on {list(self._box)}>"
+        ranks = f" and ranks {self.ranks}" * bool(self.ranks)
+        return f"<Field of degree {self.degree}{ranks} on {list(self._box)}>"
 
 
 def _same_ranks(comm: Comm, other: Comm) -> bool:
     return MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def _resized(tensor: Tensor, degree: Shape) -> Tensor:
+    pairs = zip(degree, tensor.shape)
+    maps = [None if n + 1 == old else sp.eye(n + 1, old, format="csr") for n, old in pairs]
+    return tensor.mapped(maps) if any(m is not None for m in maps) else tensor
+
+
+def _converted(tensor: Tensor, to_full: bool) -> Tensor:
+    if isinstance(tensor, Tucker):
+        return tensor.to_full() if to_full else tensor
+    return tensor if to_full else Tucker(tensor.full(), [*map(np.eye, tensor.shape)], tensor.comm)

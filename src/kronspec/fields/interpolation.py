@@ -10,26 +10,8 @@ from ..chebyshev import decay, series
 from ..tensor.cp import CP
 from ..tensor.full import FullTensor
 from .box import Box
-from .data import Separable
 from .grid import Grid
-from .sampler import Sampler
-from .survey import GridFunction, needed_degree
-
-
-def separated(sampler: Sampler, grid: Grid) -> CP | None:
-    """The values of a number or a `Separable` on a grid, as a sum of products."""
-    if not callable(sampler.data):
-        return CP([np.ones((n, 1)) for n in grid.shape]) * sampler.data
-    if not isinstance(sampler.data, Separable):
-        return None
-    factors = []
-    for axis, functions in enumerate(zip(*sampler.data._terms)):
-        line = Grid(grid.box[axis : axis + 1], grid.reference[axis : axis + 1], grid.comm)
-        label = f"a factor of {sampler.label}"
-        factors.append(
-            np.column_stack([line.gathered(Sampler(f, 1, label)(line)) for f in functions])
-        )
-    return CP(factors)
+from .survey import GridFunction, needed_degree, separated
 
 
 def column_series(values: Array) -> Array:
@@ -45,9 +27,9 @@ def interpolate(
 ) -> FullTensor:
     """The coefficients of the interpolant on a Chebyshev grid, times a matrix along each axis."""
     then = then or [sp.identity(n, format="csr") for n in grid.shape]
-    terms = separated(function, grid) if isinstance(function, Sampler) else None
-    if terms is not None:
-        return terms.mapped([column_series] * len(then)).mapped(then).to_full(grid.comm)
+    if (terms := separated(function, grid)) is not None:
+        terms = terms.mapped([column_series] * len(then)).mapped(then)
+        return terms.to_full(grid.comm) if isinstance(terms, CP) else terms.to_full()
     values = grid.tensor(function(grid))
     transforms: dict[tuple[int, int], Matrix] = {}
     for matrix, n in zip(then, values.shape):

@@ -9,8 +9,10 @@ import numpy as np
 from .._types import Array
 from ..errors import ProblemError
 from ..tensor.collective import largest, together
+from ..tensor.cp import CP
 from ..tensor.slabs import chunks
-from .data import COMPLEX_REFUSAL, checked
+from ..tensor.tucker import Tucker
+from .data import COMPLEX_REFUSAL, Separable, checked
 from .grid import Grid
 
 
@@ -60,6 +62,20 @@ class Sampler:
         if grid.comm.size > 1:
             slab = _widened(slab, largest(grid.comm, slab.shape[1:]).astype(int).tolist(), True)
         return slab
+
+    def separated(self, grid: Grid) -> CP | Tucker | None:
+        if not callable(self.data):
+            return CP([np.ones((n, 1)) for n in grid.shape]) * self.data
+        if hasattr(self.data, "_tucker_on"):
+            return self.data._tucker_on(grid)
+        if not isinstance(self.data, Separable):
+            return None
+        factors = []
+        for axis, functions in enumerate(zip(*self.data._terms)):
+            line = Grid(grid.box[axis : axis + 1], grid.reference[axis : axis + 1], grid.comm)
+            samplers = (Sampler(f, 1, f"a factor of {self.label}") for f in functions)
+            factors.append(np.column_stack([line.gathered(sample(line)) for sample in samplers]))
+        return CP(factors)
 
     def pieces(self, grid: Grid) -> Iterator[tuple[slice, Array]]:
         """The values on a few of this rank's planes at a time, in shapes that broadcast."""

@@ -8,6 +8,8 @@ from scipy.fft import next_fast_len
 from .._types import Array, Comm, Shape
 from ..chebyshev import decay, series
 from ..tensor.collective import largest
+from ..tensor.cp import CP
+from ..tensor.tucker import Tucker
 from .box import Box
 from .grid import Grid
 
@@ -15,6 +17,11 @@ GridFunction = Callable[[Grid], Array]
 
 # With this many lines across each axis, a peak a hundredth of the box wide touches one.
 _LINES = 20
+
+
+def separated(function: GridFunction, grid: Grid) -> CP | Tucker | None:
+    """The values in low-rank form, if the function was given in one."""
+    return function.separated(grid) if hasattr(function, "separated") else None
 
 
 def line_series(function: GridFunction, across: Grid, axis: int, degree: int) -> Array:

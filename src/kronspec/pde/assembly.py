@@ -13,7 +13,7 @@ from ..tensor.pointwise import GridTerm, Pointwise
 from .operators import Orders
 from .problem import Coefficients, Problem, constant_of
 from .space import Space
-from .splitting import Splitting, Tabulated
+from .splitting import Splitting, Tabulate, Tabulated, tabulate_in_full
 
 ROUTES = ("auto", "kronecker", "grid")
 
@@ -28,9 +28,15 @@ class Assembly:
     """
 
     def __init__(
-        self, coefficients: Coefficients, problem: Problem, space: Space, tol: float, route: str
+        self,
+        coefficients: Coefficients,
+        problem: Problem,
+        space: Space,
+        tol: float,
+        route: str,
+        tabulate: Tabulate = tabulate_in_full,
     ) -> None:
-        self._problem, self._space, self._tol = problem, space, tol
+        self._problem, self._space, self._tol, self._tabulate = problem, space, tol, tabulate
         is_dominated = any(
             sum(k / n for k, n in zip(orders, problem.orders) if k) > 1 for orders in coefficients
         )
@@ -84,7 +90,7 @@ class Assembly:
         problem = self._problem
         stiffness = problem.stiffness(axis) if len(moving) == 1 else 0.0
         reference = (stiffness or problem.scale) * problem.lengths(orders)
-        table = Tabulated(function, self._space.grid, reference)
+        table = Tabulated(function, self._space.grid, reference, self._tabulate)
         if table.size <= 1e-15 * reference:
             return
         self.has_zeroth_order |= not moving

@@ -15,7 +15,7 @@ from ..fields.box import AXIS_NAMES, Box
 from ..fields.data import Separable
 from ..fields.field import Field
 from ..fields.grid import Grid
-from ..fields.interpolation import resolve, separated
+from ..fields.interpolation import resolve
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction, needed_degree
 from ..tensor.base import Tensor
@@ -51,9 +51,9 @@ class Coefficient:
         """The values as a sum of products, if the data was given in that form."""
         if not all(isinstance(f.data, Separable) for _, fs in self.products for f in fs):
             return None
-        one = CP([np.ones((n, 1)) for n in grid.shape])
+        one: Any = CP([np.ones((n, 1)) for n in grid.shape])
         parts = (
-            reduce(CP.pointwise, [separated(f, grid) or one for f in factors], one) * scalar
+            reduce(CP.pointwise, [f.separated(grid) for f in factors], one) * scalar  # type: ignore[arg-type]
             for scalar, factors in self.products
         )
         return reduce(CP.__add__, parts)

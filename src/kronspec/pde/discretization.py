@@ -3,6 +3,7 @@
 from .._types import Array, Shape
 from ..fields.interpolation import interpolate
 from ..fields.survey import GridFunction
+from ..tensor.base import Tensor
 from ..tensor.full import FullTensor
 from ..tensor.kronecker import Combination, KroneckerSum, TensorMap
 from .assembly import Assembly
@@ -67,14 +68,22 @@ class Discretization:
         data = self.problem.boundary_data() if data is None else data
         return Lifting(self.space, self.problem.constraints, data)
 
-    def rhs(self, source: GridFunction, lift: FullTensor | None) -> Array:
-        local = interpolate(source, self.space.grid, self.space.masses).local
+    def rhs(self, source: GridFunction, lift: FullTensor | None) -> FullTensor:
+        rhs = interpolate(source, self.space.grid, self.space.masses)
         if lift is not None:
-            local -= self.assembly.whole.apply(lift.local, self.comm)
-        return local
+            rhs.local -= self.assembly.whole.apply(lift.local, self.comm)
+        return rhs
 
-    def coefficients(self, unknowns: Array, lift: FullTensor | None) -> FullTensor:
-        tensor = FullTensor(unknowns, self.space.shape, self.comm).mapped(self.space.bases)
+    def first_equation(self, unknowns: Tensor) -> float:
+        """The first entry of the operator's image, which a singular problem leaves free."""
+        image = self.operator.apply(unknowns.slab(), self.comm)
+        return self.tensor(image).first()
+
+    def tensor(self, slab: Array) -> FullTensor:
+        return FullTensor(slab, self.space.shape, self.comm)
+
+    def coefficients(self, unknowns: FullTensor, lift: FullTensor | None) -> FullTensor:
+        tensor = unknowns.mapped(self.space.bases)
         if lift is not None:
             tensor.local += lift.local
         return tensor

@@ -63,7 +63,7 @@ class Lifting:
         """Along the edges between axes j and k: what k's data says, less what j's says."""
         return faces[k].along(j, self._rows[j]) - faces[j].along(k, self._rows[k])
 
-    def tensor(self) -> FullTensor | None:
+    def tensor(self) -> Any:
         """Coefficients that satisfy the conditions, or None if zero does."""
         if self.is_zero:
             return None
@@ -74,6 +74,10 @@ class Lifting:
         lifts = [axis.elimination.lift for axis in self._space.axes]
         for j, k in combinations(axes, 2):
             faces[k] -= faces[j].along(k, self._rows[k]).along(j, lifts[j])
+        return self._spread(faces)
+
+    def _spread(self, faces: dict[int, Tensor]) -> Tensor:
+        lifts = [axis.elimination.lift for axis in self._space.axes]
         spread = (
             FullTensor.expanded(
                 face.full(), [m if j == k else None for j, m in enumerate(lifts)], self._space.comm

@@ -1,7 +1,7 @@
 """An operator with its box and conditions: all that does not depend on the degree."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..tensor.collective import as_comm
 from .coefficients import Binder, Coefficient
 from .conditions import assign
 from .operators import Operator, Orders
-from .weight import check_leading, divided, find_weight, leading_coefficients, scaled
+from .weight import ProductWeight, check_leading, divided, find_weight, leading_coefficients, scaled
 
 Coefficients = dict[Orders, GridFunction]
 
@@ -37,7 +37,7 @@ class Problem:
         comm: Any,
         approximation: Any = None,
         scales: tuple[float, float] = (1e-40, 1e40),
-        divide: bool = True,
+        divide: Literal["fully", "by a product", "not"] = "fully",
     ) -> None:
         self.box, self.comm = as_box(box), as_comm(comm)
         self.dim = len(self.box)
@@ -56,7 +56,9 @@ class Problem:
             # Its own weight keeps it Laplace-like, and leaves the preconditioned operator as given.
             leading = leading_coefficients(self.binder.bind(approximation), self.orders)
             check_leading(leading, self.orders, self.box, self.comm)
-        self.weight = find_weight(leading, self.box, self.comm) if divide else None
+        self.weight = find_weight(leading, self.box, self.comm) if divide != "not" else None
+        if self.weight is not None and divide == "by a product":
+            self.weight = ProductWeight(self.weight, self.box, self.comm)
         self._divide(bound)
         if not scales[0] < self.scale < scales[1]:
             self.weight = scaled(self.weight, unit_for(self.scale))

@@ -1,6 +1,7 @@
 """One coefficient on the grid: its Laplace-like part, and its splitting into products."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +10,21 @@ from .._types import Array
 from ..chebyshev import decay, series
 from ..fields.grid import Grid
 from ..fields.interpolation import column_series
-from ..fields.survey import GridFunction
+from ..fields.survey import GridFunction, separated
 from ..tensor.base import Tensor
 from ..tensor.collective import from_root
 from ..tensor.cp import CP
 from ..tensor.full import FullTensor
 from ..tensor.tucker import Tucker
-from .coefficients import Coefficient
 
 _ROUNDING = 2e-14  # what differentiating and dividing a coefficient may leave in it
+
+
+Tabulate = Callable[[GridFunction, Grid], Tensor]
+
+
+def tabulate_in_full(function: GridFunction, grid: Grid) -> Tensor:
+    return grid.tensor(function(grid))
 
 
 @dataclass
@@ -31,13 +38,16 @@ class Splitting:
 class Tabulated:
     """`reference` is a size at which this coefficient would matter as much as the leading one."""
 
-    def __init__(self, function: GridFunction, grid: Grid, reference: float) -> None:
+    def __init__(
+        self, function: GridFunction, grid: Grid, reference: float, tabulate: Tabulate
+    ) -> None:
         self._grid = grid
-        self._exact = function.separated(grid) if isinstance(function, Coefficient) else None
-        self._tensor: Tensor = (
-            grid.tensor(function(grid))
-            if self._exact is None
-            else Tucker.from_cp(self._exact, grid.comm)
+        given = separated(function, grid)
+        self._exact = given if isinstance(given, CP) else None
+        self._tensor = (
+            Tucker.from_cp(given, grid.comm)
+            if isinstance(given, CP)
+            else given or tabulate(function, grid)
         )
         self._points = math.sqrt(math.prod(self._tensor.shape))
         self.size = self._tensor.norm() / self._points

@@ -7,12 +7,15 @@ iteration count low for any other.
 from collections.abc import Mapping
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._types import Array, Comm, Shape
 from ..errors import ProblemError
 from ..fields.box import AXIS_NAMES, Box
 from ..fields.grid import Grid
-from ..fields.survey import GridFunction
+from ..fields.survey import GridFunction, separated
+from ..tensor.cp import CP
+from ..tensor.tucker import Tucker
 from .coefficients import Coefficient
 from .operators import Orders
 
@@ -120,9 +123,42 @@ def divided(function: GridFunction, weight: GridFunction | None) -> GridFunction
     if are_sums and (ratio := function.ratio(weight)) is not None:  # type: ignore[attr-defined]
         return Coefficient([(ratio, ())])
 
-    def quotient(grid: Grid) -> Array:
-        if weight not in grid.samples:
-            grid.samples[weight] = weight(grid)
-        return function(grid) / grid.samples[weight]
+    return Quotient(function, weight)
 
-    return quotient
+
+class Quotient:
+    def __init__(self, function: GridFunction, weight: GridFunction) -> None:
+        self._function, self._weight = function, weight
+        self.label = getattr(function, "label", "a coefficient")
+
+    def __call__(self, grid: Grid) -> Array:
+        if self._weight not in grid.samples:
+            grid.samples[self._weight] = self._weight(grid)
+        return self._function(grid) / grid.samples[self._weight]
+
+    def separated(self, grid: Grid) -> CP | Tucker | None:
+        """Dividing by a single product keeps the rank."""
+        below = separated(self._weight, grid)
+        if not isinstance(below, CP) or below.rank > 1:
+            return None
+        above = separated(self._function, grid)
+        return above and above.mapped([sp.diags(1 / line[:, 0]) for line in below.factors])
+
+
+class ProductWeight:
+    """The product of functions of one variable that is nearest to a weight, in the logarithm."""
+
+    def __init__(self, weight: GridFunction, box: Box, comm: Comm) -> None:
+        self._weight, self._survey = weight, Grid.scattered(box, 8, comm)
+        self._level = np.log(self._survey.gathered(weight(self._survey))).mean()
+
+    def separated(self, grid: Grid) -> CP:
+        factors = []
+        for axis, reference in enumerate(grid.reference):
+            lines = self._survey.with_axis(axis, reference)
+            means = line_means(lines, np.log(self._weight(lines)), axis)
+            factors.append(np.exp(means - self._level * (axis > 0))[:, None])
+        return CP(factors)
+
+    def __call__(self, grid: Grid) -> Array:
+        return self.separated(grid).to_full(grid.comm).local

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from ..errors import ProblemError
-from ..tensor.threads import blas_share
+from ..tensor.machine import blas_share
 from .runtime import PETSc, adopt_command_line, translated_errors
 
 

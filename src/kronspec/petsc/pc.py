@@ -6,7 +6,7 @@ from ..errors import ProblemError
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import TensorMap
 from ..tensor.laplace import DEFAULT_BLOCK_SIZE, METHODS
-from ..tensor.threads import blas_share
+from ..tensor.machine import blas_share
 from .assembled import ASSEMBLED, AssembledInverse
 from .grids import find_layout
 from .options import read_choice, read_integers

@@ -8,9 +8,9 @@ import numpy as np
 from .._types import Array, Comm, Shape
 from ..errors import ProblemError
 from ..tensor.kronecker import Kronecker, TensorMap, plus_identity, terms_of
+from ..tensor.machine import blas_share
 from ..tensor.norms import frobenius_norm, largest_row_sum
 from ..tensor.slabs import Slabs
-from ..tensor.threads import blas_share
 from .runtime import PETSc, callback
 
 MAT_TYPES = ("shell", "aij")

@@ -1,5 +1,6 @@
 """Estimating the error of a solution, and saying so when it is too large."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,15 +35,21 @@ class Accuracy:
     disagreements: list[tuple[str, str]] = field(default_factory=list)
 
     @classmethod
-    def from_decay(cls, coefficients: Tensor, problem: Problem) -> "Accuracy":
+    def from_decay(cls, coefficients: Tensor, problem: Problem, noise: float = 0.0) -> "Accuracy":
+        """A tail below the relative `noise` is the solver's, and says nothing of the degree."""
         profiles = coefficients.profiles()
         scale = float(scaled_norm(profiles[0]))
+        if scale:
+            # Many coefficients of like size make a peak far above their norm, or else a wave
+            # that stays near it. This factor lies between the two.
+            spread = math.prod(profile.sum() / scale for profile in profiles) ** 0.5
+            profiles, scale = [spread * profile for profile in profiles], spread * scale
         errors = np.zeros(problem.dim)
         for axis, (profile, rows) in enumerate(zip(profiles, problem.constraints)):
             # A condition on a derivative turns the truncation into a false flux through the face.
             has_flux = any(order for row in rows for order, _ in row.weights)
             errors[axis] = decay.truncation_error(
-                profile, scale, len(profile) / 2 if has_flux else 1
+                profile, scale * (1 + noise / decay.EPS), len(profile) / 2 if has_flux else 1
             )
         rounding = (8 + box_offset(problem.box)) * decay.EPS * scale
         return cls(scale, profiles, errors, rounding, problem.binder.error * scale)

@@ -2,26 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from .._types import Shape
 from ..chebyshev import decay
-from ..fields.box import AXIS_NAMES, as_degree
+from ..fields.box import AXIS_NAMES
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction, needed_degree
 from ..pde.problem import Problem, is_constant
 from .accuracy import Accuracy
 
-MAX_DEGREE = 256
 _FIRST_DEGREE = 16
 _ROUGH_DATA_DEGREE = 32
 _CHEAP = 2**15  # unknowns below which a solve costs only its overhead
-
-
-def degree_limit(max_degree: Any, dim: int, default: int = MAX_DEGREE) -> Shape:
-    return as_degree(default if max_degree is None else max_degree, dim, "max_degree")
 
 
 def first_degree(
@@ -30,6 +24,7 @@ def first_degree(
     boundary_data: list[list[object]],
     tol: float,
     limit: Shape,
+    survey: Callable[..., list[int | None]] = needed_degree,
 ) -> Shape:
     """High enough to see all the detail in the data, which a coarser grid could miss entirely."""
     volume = [f for f in (*functions, *problem.coefficients.values()) if not is_constant(f)]
@@ -45,7 +40,7 @@ def first_degree(
         # coefficients cancel those in the source. Later steps make up for an underestimate.
         is_direct_data = face is not None or (function in functions and problem.weight is None)
         level = tol if is_direct_data else tol**0.5
-        found = needed_degree(function, problem.box, problem.comm, level, limit, face)
+        found = survey(function, problem.box, problem.comm, level, limit, face)
         degree = [max(d, _ROUGH_DATA_DEGREE if n is None else n + 4) for d, n in zip(degree, found)]
     return tuple(max(min(n + n % 2, top), k) for n, top, k in zip(degree, limit, problem.orders))
 

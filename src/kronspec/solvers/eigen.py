@@ -11,7 +11,7 @@ import numpy as np
 
 from .._types import Array, Shape
 from ..errors import ConvergenceError, ProblemError
-from ..fields.box import as_degree, as_tolerance
+from ..fields.box import as_degree, as_tolerance, degree_limit
 from ..fields.data import real_number
 from ..fields.field import Field
 from ..fields.grid import Grid
@@ -21,7 +21,7 @@ from ..pde.problem import Coefficients, Problem
 from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
 from .accuracy import Accuracy
-from .adaptive import Adaptivity, degree_limit, first_degree
+from .adaptive import Adaptivity, first_degree
 from .eigenpairs import Eigenpairs
 from .limits import require_room, shortage
 from .search import Search

@@ -59,7 +59,7 @@ class Eigenpairs:
     def _gram(self, mass: Coefficients) -> Array:
         """The L² inner products, weighted by B if that is a positive function."""
         discrete, problem = self._discrete, self._discrete.problem
-        tensors = [discrete.coefficients(z, None) for z in self._basis]
+        tensors = [self._tensor(z) for z in self._basis]
         density = mass.get((0,) * problem.dim) if len(mass) == 1 else None
         weighted = iter(tensors)
         if density is not None:
@@ -81,7 +81,7 @@ class Eigenpairs:
         )
 
     def _tensor(self, unknowns: Array) -> FullTensor:
-        return self._discrete.coefficients(unknowns, None)
+        return self._discrete.coefficients(self._discrete.tensor(unknowns), None)
 
     def finish(self, count: int, method: str, iterations: int, tol: float) -> None:
         """Sets `values`, `fields` and `accuracies`, for the first `count` pairs."""

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._types import Shape
 from ..errors import ProblemError
-from ..fields.box import as_degree, as_tolerance
+from ..fields.box import as_degree, as_tolerance, degree_limit
 from ..fields.data import Data, real_number
 from ..fields.field import Field
 from ..fields.sampler import Sampler
@@ -21,7 +21,7 @@ from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
 from ..tensor.collective import together
 from .accuracy import Accuracy
-from .adaptive import Adaptivity, degree_limit, first_degree
+from .adaptive import Adaptivity, first_degree
 from .limits import shortage
 from .stationary import ITERATIVE_VECTORS
 from .stepping import Stepper, at_time, depends_on_time
@@ -97,7 +97,7 @@ def evolve(
             raise ProblemError(f"dt must be positive, not {step}")
         # Moving data needs a mass matrix with no coefficient in it.
         moves = any(depends_on_time(condition._data) for condition in conditions_in(bc))
-        problem = Problem(-L, bc, box, comm, divide=not moves)
+        problem = Problem(-L, bc, box, comm, divide="not" if moves else "fully")
         run = _Run(problem, f, step, tol, settings)
         cleanup.callback(run.close)
         if degree is None:

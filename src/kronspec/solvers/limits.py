@@ -1,9 +1,6 @@
 """Refusing a degree that the machine or PETSc cannot hold, before any of it is allocated."""
 
 import math
-import os
-import re
-from pathlib import Path
 
 import numpy as np
 
@@ -11,27 +8,9 @@ from .._types import Comm, Shape
 from ..errors import ProblemError
 from ..petsc.runtime import PETSc
 from ..tensor.collective import largest
-from ..tensor.threads import ranks_on_node
+from ..tensor.machine import available_bytes, ranks_on_node
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SURELY_FREE = 2**28
-
-
-def available_bytes() -> float:
-    """The memory that is free on this node, within the job's own limit."""
-    limits = [math.inf]
-    for name in ("/proc/meminfo", *_CGROUP_LIMITS):
-        try:
-            text = Path(name).read_text()
-        except OSError:
-            continue
-        if found := re.search(r"MemAvailable:\s*(\d+) kB", text):
-            limits.append(1024 * int(found[1]))
-        elif text.strip().isdigit():
-            limits.append(int(text))
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits)
 
 
 def shortage(degree: Shape, vectors: float, comm: Comm) -> str | None:

@@ -19,7 +19,6 @@ from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Pinned, TensorMap
 from ..tensor.nearest import nearest_sum
 from ..tensor.sketch import relative_residual
-from ..tensor.slabs import Slabs
 
 _ROUNDING_RESIDUAL = 1e-13
 _SKETCH_FROM = 2**19
@@ -29,13 +28,14 @@ _RESONANT_GROWTH = 1e10
 
 @dataclass
 class Outcome:
-    unknowns: Array
+    unknowns: Any  # a tensor in the format of the right-hand side
     method: str
     iterations: int
     rhs_norm: float
     residual: float = 0.0
     error: float = 0.0  # of the unknowns, relative to their norm
     growth: float = 1.0  # of the solution over the preconditioned right-hand side
+    amplification: float = 1.0  # of rounding errors
 
 
 class LinearSystem:
@@ -68,20 +68,21 @@ class LinearSystem:
         """The PC's Laplace-like solver, or one for the checks if the user chose another PC."""
         return krylov.inverse_in(self.ksp) or self._spare_inverse
 
-    def solve(self, rhs: Array, guess: Array | None = None) -> Outcome:
+    def solve(self, rhs: FullTensor, guess: FullTensor | None = None) -> Outcome:
         """Overwrites `rhs` and `guess`."""
         shape, comm = self._operator.shape_in, self._comm
-        is_direct = self.ksp.getType() == "preonly"
-        use_guess = guess is not None and not is_direct
-        unknowns = guess if guess is not None and use_guess else None
-        if unknowns is None:
-            unknowns = np.zeros(Slabs.even(shape, comm).local_shape)
-        b, x = vecs = [as_vec(rhs, shape, comm), as_vec(unknowns, shape, comm)]
+        if isinstance(self._operator, Pinned) and comm.rank == 0:
+            rhs.local.flat[0] = 0
+        use_guess = guess is not None and self.ksp.getType() != "preonly"
+        unknowns = (
+            guess if guess and use_guess else FullTensor(np.zeros(rhs.local.shape), shape, comm)
+        )
+        b, x = vecs = [as_vec(tensor.local, shape, comm) for tensor in (rhs, unknowns)]
         try:
             # PETSc's Krylov methods square their norms and have absolute thresholds.
             unit, size = 1.0, b.norm()
             if not 1e-20 < size < 1e20:
-                unit = unit_for(FullTensor(rhs, shape, comm).norm())
+                unit = unit_for(rhs.norm())
                 b.scale(1 / unit)
                 x.scale(1 / unit)
                 size = b.norm()
@@ -92,11 +93,13 @@ class LinearSystem:
             outcome = Outcome(
                 unknowns, krylov.describe(self.ksp), self.ksp.getIterationNumber(), unit * size
             )
-            if size > 0 and not self._passes_quick_check(rhs, outcome):
-                vecs.append(as_vec(np.empty_like(rhs), shape, comm))
+            if size > 0 and not self._passes_quick_check(rhs.local, outcome):
+                vecs.append(as_vec(np.empty_like(rhs.local), shape, comm))
                 self._check(b, x, vecs[-1], outcome)
             if unit != 1:
                 x.scale(unit)
+            inverse = self.inverse
+            outcome.amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth
             return outcome
         finally:
             for vec in vecs:
@@ -111,7 +114,7 @@ class LinearSystem:
             return False
         if self.ksp.getType() != "preonly" or self.mat.getType() != "python":
             return False
-        outcome.residual = relative_residual(found[0], outcome.unknowns, rhs, self._comm)
+        outcome.residual = relative_residual(found[0], outcome.unknowns.local, rhs, self._comm)
         outcome.error = min(outcome.residual, 1e-14)
         return outcome.residual <= _ROUNDING_RESIDUAL
 
@@ -129,7 +132,7 @@ class LinearSystem:
                 break
             previous = outcome.error if refinements else math.inf
             with r as entries:
-                correction = entries.reshape(outcome.unknowns.shape)
+                correction = entries.reshape(outcome.unknowns.local.shape)
                 self.inverse.apply(correction, correction)
             outcome.error = r.norm() / (x.norm() or math.nan)
             if not (can_refine and self.inverse.is_exact and 4e-15 < outcome.error < previous / 2):
@@ -139,7 +142,7 @@ class LinearSystem:
             outcome.method += ", refined"
         if not self.inverse.is_exact:
             with r as entries:
-                shape = outcome.unknowns.shape
+                shape = outcome.unknowns.local.shape
                 self.inverse.apply(b.getArray(True).reshape(shape), entries.reshape(shape))
             outcome.growth = max(1.0, x.norm() / (r.norm() or 1.0))
             outcome.error *= outcome.growth

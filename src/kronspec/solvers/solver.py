@@ -1,27 +1,28 @@
 """`solve` and `Solver`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
+import scipy.sparse as sp
 
-from .._types import Array, Shape
-from ..chebyshev import series
+from .._types import Shape
 from ..errors import ProblemError
-from ..fields.box import as_degree, as_tolerance
+from ..fields.box import as_degree, as_format, as_tolerance, degree_limit
 from ..fields.data import Data
 from ..fields.field import Field
-from ..fields.survey import GridFunction
+from ..fields.lowrank import Compressor
+from ..fields.survey import needed_degree
 from ..pde.operators import Operator
 from ..pde.problem import Problem
 from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
 from ..petsc.shell import as_vec, sizes, slab_of
+from ..tensor.base import Tensor
 from ..tensor.collective import together
-from ..tensor.full import FullTensor
-from .adaptive import Adaptivity, degree_limit, first_degree
+from .adaptive import Adaptivity, first_degree
 from .limits import shortage
+from .lowrank import LowRankStationary, max_rank
 from .stationary import ITERATIVE_VECTORS, Stationary
 
 
@@ -92,52 +93,51 @@ def solve(
     >>> round(float(u(0.5, 0, 0)), 12)
     0.75
     """
-    if format not in ("full", "tucker"):
-        raise ProblemError(f"format must be 'full' or 'tucker', not {format!r}")
+    is_low_rank = as_format(format) == "tucker"
     settings = Options(options, options_prefix, option_defaults())
     with settings.active():
         is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
-        problem = Problem(L, bc, box, comm, preconditioner)
-        source = problem.source(f)
-        limit = degree_limit(max_degree, problem.dim)
-        if degree is None:
-            return _solve_adaptively(problem, source, tol, limit, settings)
-        stationary = Stationary(problem, as_degree(degree, problem.dim), tol, settings)
-        try:
-            u, accuracy, _ = stationary.solve(source)
-        finally:
-            stationary.destroy()
-        accuracy.warn(tol, is_promised)
+        divide: Any = "by a product" if is_low_rank else "fully"
+        problem = Problem(L, bc, box, comm, preconditioner, divide=divide)
+        source, limit = problem.source(f), degree_limit(max_degree, problem.dim, format)
+        adaptivity, survey = _adaptivity(problem, tol, limit, settings, is_low_rank)
+        is_adaptive, previous, cost = degree is None, None, 1
+        if is_adaptive:
+            degree = first_degree(problem, [source], problem.boundary_data(), tol, limit, survey)
+        while degree is not None:
+            kind = LowRankStationary if is_low_rank else Stationary
+            stationary = kind(problem, as_degree(degree, problem.dim), tol, settings)
+            try:
+                guess = previous and _padded(previous, stationary.discretization.space.shape)
+                u, accuracy, unknowns = stationary.solve(source, guess)
+            finally:
+                stationary.destroy()
+            if not stationary.discretization.is_direct and u.report:
+                previous, cost = unknowns, max(cost, u.report.iterations)
+            del stationary, unknowns
+            degree = (
+                problem.comm.bcast(adaptivity.next_degree(accuracy, cost)) if is_adaptive else None
+            )
+        accuracy.warn(tol, is_promised, adaptivity.cause)
         return u
 
 
-def _solve_adaptively(
-    problem: Problem, source: GridFunction, tol: float, limit: Shape, settings: Options
-) -> Field:
-    degree: Shape | None = first_degree(problem, [source], problem.boundary_data(), tol, limit)
-    adaptivity = Adaptivity(
-        tol, limit, partial(shortage, vectors=ITERATIVE_VECTORS, comm=problem.comm)
-    )
-    previous, cost = None, 1
-    while degree is not None:
-        stationary = Stationary(problem, degree, tol, settings)
-        shape = stationary.discretization.space.shape
-        try:
-            guess = None if previous is None else _padded(previous, shape)
-            u, accuracy, unknowns = stationary.solve(source, guess)
-        finally:
-            stationary.destroy()
-        if not stationary.discretization.is_direct:
-            previous = FullTensor(unknowns, shape, problem.comm)
-            cost = max(cost, u.report.iterations if u.report else 1)
-        degree = adaptivity.next_degree(accuracy, cost)
-    accuracy.warn(tol, True, adaptivity.cause)
-    return u
+def _adaptivity(
+    problem: Problem, tol: float, limit: Shape, settings: Options, is_low_rank: bool
+) -> tuple[Adaptivity, Callable[..., list[int | None]]]:
+    """The rule for raising the degree, and the survey of the data that gives the first one."""
+    if is_low_rank:
+        adaptivity = Adaptivity(tol, limit, lambda degree: None, patience=2500.0**3)
+        return adaptivity, Compressor(tol, max_rank(settings)).needed_degree
+    room = partial(shortage, vectors=ITERATIVE_VECTORS, comm=problem.comm)
+    return Adaptivity(tol, limit, room), needed_degree
 
 
-def _padded(unknowns: FullTensor, shape: Shape) -> Array:
+def _padded(unknowns: Tensor, shape: Shape) -> Tensor:
     """The bases of two degrees are nested, so zeros extend a solution."""
-    return unknowns.mapped([partial(series.resized, length=n) for n in shape]).local
+    return unknowns.mapped(
+        [sp.eye(new, old, format="csr") for new, old in zip(shape, unknowns.shape)]
+    )
 
 
 class Solver:
@@ -208,7 +208,7 @@ class Solver:
         """A new Vec with the right-hand side for the source f and the boundary data."""
         stationary = self._stationary
         with self._options.active():
-            local = stationary.rhs(stationary.problem.source(f))
+            local = stationary.rhs(stationary.problem.source(f)).local
             return as_vec(local, stationary.discretization.space.shape, stationary.problem.comm)
 
     def field(self, vec: Any) -> Field:
@@ -219,7 +219,7 @@ class Solver:
             with together(comm):
                 if not hasattr(vec, "getSizes") or vec.getSizes() != sizes(shape, comm):
                     raise ProblemError("field takes a Vec laid out as `mat.createVecRight()` is")
-            return stationary.field(np.asarray(slab_of(vec, shape)))
+            return stationary.field(stationary.discretization.tensor(slab_of(vec, shape)))
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""

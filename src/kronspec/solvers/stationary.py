@@ -2,8 +2,9 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
-from .._types import Array, Shape
+from .._types import Shape
 from ..chebyshev import decay
 from ..errors import ProblemError
 from ..fields.field import Field
@@ -15,7 +16,7 @@ from ..pde.problem import Problem
 from ..petsc.options import Options
 from ..petsc.runtime import PETSc
 from ..petsc.shell import MAT_TYPES
-from ..tensor.collective import total
+from ..tensor.base import Tensor
 from ..tensor.full import FullTensor
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Pinned
@@ -49,6 +50,8 @@ def resonance_error(gap: float) -> ProblemError:
 class Stationary:
     """Use inside `options.active()`."""
 
+    _resonant_error = 0.0
+
     def __init__(self, problem: Problem, degree: Shape, tol: float, options: Options) -> None:
         self.problem, self._tol, self._options = problem, tol, options
         self.discretization = discrete = discretize(problem, degree, tol, options)
@@ -80,60 +83,53 @@ class Stationary:
         return min(1.0, change) if change > 200 * decay.EPS / inverse.gap else 0.0
 
     @cached_property
-    def lift(self) -> FullTensor | None:
+    def lift(self) -> Any:
         return self.lifting.tensor()
 
-    def rhs(self, source: GridFunction) -> Array:
+    def rhs(self, source: GridFunction) -> Any:
         with PETSc.Log.Event("KronRHS"):
             return self.discretization.rhs(source, self.lift)
 
-    def field(self, unknowns: Array) -> Field:
+    def field(self, unknowns: Any) -> Field:
         u = Field(self.discretization.coefficients(unknowns, self.lift), self.problem.box)
         if self.discretization.is_singular:
             u -= u.integral() / math.prod(2 * side.half for side in self.problem.box)
         return u
 
-    def solve(
-        self, source: GridFunction, guess: Array | None = None
-    ) -> tuple[Field, Accuracy, Array]:
+    def _solve_system(self, rhs: FullTensor, guess: FullTensor | None) -> Outcome:
+        return self.system.solve(rhs, guess)
+
+    def solve(self, source: GridFunction, guess: Any = None) -> tuple[Field, Accuracy, Tensor]:
         """The solution, its accuracy, and the unknowns from which a finer solve can start."""
-        rhs = self.rhs(source)
-        first = self._first_entry(rhs)
-        if self.discretization.is_singular and self.problem.comm.rank == 0:
-            rhs.flat[0] = 0
-        outcome = self.system.solve(rhs, guess)
+        discrete, rhs = self.discretization, self.rhs(source)
+        first = rhs.first() if discrete.is_singular else 0.0
+        outcome = self._solve_system(rhs, guess)
         del rhs
         with PETSc.Log.Event("KronReport"):
             u = self.field(outcome.unknowns)
             misfit = self.lifting.misfit(u._tensor)
             accuracy = self._accuracy(u, source, outcome, misfit)
-            if self.discretization.is_singular:
-                image = self.discretization.operator.apply(outcome.unknowns, self.problem.comm)
-                self._check_compatibility(first - self._first_entry(image), first, accuracy)
+            if discrete.is_singular:
+                defect = first - discrete.first_equation(outcome.unknowns)
+                self._check_compatibility(defect, first, accuracy)
         report = accuracy.report(
             outcome.method, outcome.iterations, outcome.residual, misfit, self._tol
         )
         return Field(u._tensor, u.box, report), accuracy, outcome.unknowns
 
-    def _first_entry(self, local: Array) -> float:
-        comm = self.problem.comm
-        return float(total(comm, local.flat[0] if comm.rank == 0 else 0.0))
-
     def _accuracy(
         self, u: Field, source: GridFunction, outcome: Outcome, misfit: float
     ) -> Accuracy:
-        accuracy = Accuracy.from_decay(u._tensor, self.problem)
-        accuracy.disagreements = self.lifting.disagreements()
+        accuracy = Accuracy.from_decay(u._tensor, self.problem, outcome.error if u.ranks else 0.0)
+        accuracy.disagreements = self.problem.comm.bcast(self.lifting.disagreements())
         if misfit < 1e-3 * accuracy.by_axis.sum():
             accuracy.allow_for_exactness(self.problem, source, u)
         accuracy.add_aliasing(self.problem, source, u)
-        inverse = self.system.inverse
-        amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth
         # A solution far larger than its data has magnified the truncation error as well.
         growth = max(outcome.growth, accuracy.scale * self.problem.scale / (outcome.rhs_norm or 1))
         accuracy.by_axis[accuracy.by_axis > decay.EPS * accuracy.scale] *= max(1.0, growth / 100)
         accuracy.by_axis += self._resonant_error * accuracy.scale / len(accuracy.by_axis)
-        accuracy.rounding += decay.EPS * amplification / 4 * accuracy.scale
+        accuracy.rounding += decay.EPS * outcome.amplification / 4 * accuracy.scale
         accuracy.solver = outcome.error * accuracy.scale
         return accuracy
 

@@ -90,14 +90,16 @@ class Stepper:
         lift = lifting.tensor()
         assert lift is not None and self._first_lift is not None
         seen = self._discrete.projection(lift - self._first_lift)
-        return lifting, lift - self._discrete.coefficients(seen.local, None)
+        return lifting, lift - self._discrete.coefficients(seen, None)
 
     def _forcing_at(self, time: float) -> Array:
         key = time if self._moves or depends_on_time(self._source) else None
         if key not in self._forcing:
             source = self._problem.source(at_time(self._source, time))
             last = list(self._forcing.items())[-1:]
-            self._forcing = dict([*last, (key, self._discrete.rhs(source, self._lift(time)[1]))])
+            self._forcing = dict(
+                [*last, (key, self._discrete.rhs(source, self._lift(time)[1]).local)]
+            )
         return self._forcing[key]
 
     def interpolant(self, state: Any) -> FullTensor:
@@ -226,7 +228,8 @@ class Stepper:
 
     def state(self, time: float) -> tuple[Field, Accuracy]:
         lifting, lift = self._lift(time)
-        tensor = self._discrete.coefficients(slab_of(self._state, self._shape), lift)
+        unknowns = self._discrete.tensor(slab_of(self._state, self._shape))
+        tensor = self._discrete.coefficients(unknowns, lift)
         return self.assessed(tensor, lifting, time)
 
     def assessed(

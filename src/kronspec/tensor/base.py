@@ -44,7 +44,7 @@ class Tensor(ABC):
         """The mode products with one map for each axis."""
 
     @abstractmethod
-    def contracted(self, matrices: Sequence[Array | None]) -> Array:
+    def contracted(self, maps: Sequence[AxisMap]) -> Array:
         """Mode products whose result is small enough for every rank to hold."""
 
     @abstractmethod
@@ -77,6 +77,9 @@ class Tensor(ABC):
 
     def along(self, axis: int, axis_map: AxisMap) -> Self:
         return self.mapped([axis_map if k == axis else None for k in range(len(self.shape))])
+
+    def first(self) -> float:
+        return self.contracted([np.eye(1, n) for n in self.shape]).item()
 
     def full(self) -> Array:
         return self.contracted([None] * len(self.shape))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Array, Comm
-from .base import AxisMap, applied, unit_for
+from .base import AxisMap, applied, scaled_norm, unit_for
 from .full import FullTensor
 from .slabs import Slabs
 
@@ -28,6 +28,13 @@ class CP:
 
     def __mul__(self, factor: float) -> "CP":
         return CP([factor * self.factors[0], *self.factors[1:]])
+
+    def inner(self, other: "CP") -> float:
+        return float(np.prod([a.T @ b for a, b in zip(self.factors, other.factors)], axis=0).sum())
+
+    def norm(self) -> float:
+        """By QR, which unlike `inner` stays accurate for a difference of near equals."""
+        return float(scaled_norm(CP([np.linalg.qr(factor)[1] for factor in self.factors]).full()))
 
     def pointwise(self, other: "CP") -> "CP":
         pairs = zip(self.factors, other.factors)

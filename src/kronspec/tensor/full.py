@@ -48,7 +48,8 @@ class FullTensor(Tensor):
             return FullTensor(real + 1j * imaginary, shape, self.comm)
         return FullTensor(product(np.ascontiguousarray(self.local)), shape, self.comm)
 
-    def contracted(self, matrices: Sequence[Array | None]) -> Array:
+    def contracted(self, maps: Sequence[AxisMap]) -> Array:
+        matrices = [as_matrix(m, n) for m, n in zip(maps, self.shape)]
         owned = self.slabs.owned
         steps = {k: m[:, owned] if k == 0 else m for k, m in enumerate(matrices) if m is not None}
         part = self.local

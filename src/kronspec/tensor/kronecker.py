@@ -49,25 +49,25 @@ class Kronecker(TensorMap):
 
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
         if self._plan is None or self._plan[0] != comm:
-            terms: list[Term] = self._mapped(lambda _, m: None if _is_identity(m) else m)
+            terms: list[Term] = self.changed(lambda _, m: None if _is_identity(m) else m)
             self._plan = comm, SlabProduct(terms, self.shape_in, self.shape_out, comm)
         return self._plan[1](local, out)
 
-    def _mapped(self, change: Callable[[int, Matrix], Matrix]) -> list[tuple[Matrix, ...]]:
+    def changed(self, change: Callable[[int, Matrix], Matrix]) -> list[tuple[Matrix, ...]]:
         """The terms with each factor changed, and shared factors still shared."""
         distinct = {(k, id(m)): m for term in self.terms for k, m in enumerate(term)}
         changed = {key: change(key[0], matrix) for key, matrix in distinct.items()}
         return [tuple(changed[k, id(m)] for k, m in enumerate(term)) for term in self.terms]
 
     def transposed(self) -> "Kronecker":
-        return Kronecker(self._mapped(lambda _, m: _transposed(m)))
+        return Kronecker(self.changed(lambda _, m: _transposed(m)))
 
     def scaled(self, factor: float) -> "Kronecker":
-        return Kronecker(self._mapped(lambda axis, m: m if axis else factor * m))
+        return Kronecker(self.changed(lambda axis, m: m if axis else factor * m))
 
     def times(self, matrices: Sequence[Matrix]) -> "Kronecker":
         """This operator after the Kronecker product of `matrices`."""
-        return Kronecker(self._mapped(lambda axis, m: m @ matrices[axis]))
+        return Kronecker(self.changed(lambda axis, m: m @ matrices[axis]))
 
     def rows(self, planes: slice) -> Matrix:
         def kron(a: Matrix, b: Matrix) -> Matrix:

@@ -49,6 +49,9 @@ class Tucker(Tensor):
         self.core, self.factors, self.comm = core, list(factors), comm
         self.shape = tuple(len(factor) for factor in factors)
 
+    def __reduce__(self) -> tuple[type, tuple[Array, list[Array]]]:
+        return Tucker, (self.core, self.factors)  # the receiver sets the communicator
+
     @property
     def ranks(self) -> Shape:
         return self.core.shape
@@ -107,8 +110,8 @@ class Tucker(Tensor):
     def mapped(self, maps: Sequence[AxisMap]) -> "Tucker":
         return Tucker(self.core, [applied(m, f) for m, f in zip(maps, self.factors)], self.comm)
 
-    def contracted(self, matrices: Sequence[Array | None]) -> Array:
-        return multiplied(self.core, self.mapped(matrices).factors)
+    def contracted(self, maps: Sequence[AxisMap]) -> Array:
+        return np.ascontiguousarray(multiplied(self.core, self.mapped(maps).factors))
 
     def at_rows(self, matrices: Sequence[Array]) -> Array:
         first, *rest = self.mapped(matrices).factors

@@ -1,16 +1,20 @@
-"""BLAS threads: each rank gets its share of the node, and one pool uses it."""
+"""A rank's share of its node: memory, and BLAS threads."""
 
+import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads its BLAS before the pools are listed)
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
 
@@ -22,6 +26,23 @@ def ranks_on_node() -> int:
         if count.isdigit():
             return max(int(count), 1)
     return MPI.COMM_WORLD.size
+
+
+def available_bytes() -> float:
+    """The memory that is free on this node, within the job's own limit."""
+    limits = [math.inf]
+    for name in ("/proc/meminfo", *_CGROUP_LIMITS):
+        try:
+            text = Path(name).read_text()
+        except OSError:
+            continue
+        if found := re.search(r"MemAvailable:\s*(\d+) kB", text):
+            limits.append(1024 * int(found[1]))
+        elif text.strip().isdigit():
+            limits.append(int(text))
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(limits)
 
 
 @cache
