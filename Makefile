@@ -6,7 +6,7 @@ RUN := $(abspath $(VENV))/bin
 .PHONY: demo test env lint headers c-example
 
 demo: env
-	$(RUN)/mpiexec -n 2 $(RUN)/python examples/demo.py
+	$(RUN)/mpiexec -n 2 $(RUN)/kronspec solve examples/diffusion.toml
 
 test: headers
 	$(RUN)/python -m pytest -q

@@ -76,6 +76,7 @@ write_launcher() {
 # Open MPI needs leave to run as root and to start more ranks than there are cores.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_MCA_orte_execute_quiet=1 # no banner after the program has said why it failed
 export PATH="$venv/bin:\$PATH"
 exec "$candidate" "\$@"
 LAUNCHER

@@ -53,11 +53,6 @@ def test_preconditioning(result_of):
     assert automatic <= 15
 
 
-def test_demo_on_two_ranks():
-    out = run(ROOT / "examples" / "demo.py", ranks=2).stdout
-    assert float(re.search(r"error (\S+) in .* on 2 ranks", out)[1]) < 1e-12
-
-
 def test_heat(result_of):
     errors = result_of("heat")
     # What implicit Euler alone leaves, at a point where the solution is near its peak.

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import AccuracyWarning, ConvergenceError, ProblemError
 from .fields.data import Separable
 from .fields.field import Field
+from .files import hdf5 as _hdf5
+from .files import plots as _plots
+from .files.hdf5 import load, save
 from .pde.conditions import Dirichlet, Neumann, NormalDerivative, Periodic, Robin
 from .pde.operators import Dx, Dy, Dz, Id, div_grad, laplacian
 
@@ -40,8 +43,12 @@ __all__ = [
     "eigs",
     "evolve",
     "laplacian",
+    "load",
+    "save",
     "solve",
 ]
+
+Field._write, Field._plot = staticmethod(_hdf5.write), staticmethod(_plots.plot)
 
 # Loaded at first use, so that a host may still start PETSc its own way after importing kronspec.
 _NEED_PETSC = {

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from numbers import Complex
 from typing import Any, TypeAlias
 
@@ -110,3 +111,27 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
     except ValueError:
         pass  # a built-in without a signature
     return True
+
+
+def depends_on_time(data: Any) -> bool:
+    try:
+        return callable(data) and "t" in inspect.signature(data).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def at_time(data: Any, time: float) -> Any:
+    """A callable with a parameter named t, wherever that stands, as one of the coordinates."""
+    if not depends_on_time(data):
+        return data
+    parameters = inspect.signature(data).parameters
+    if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY:
+        return partial(data, t=time)
+    place = list(parameters).index("t")
+
+    def frozen(*coordinates: Any) -> Any:
+        return data(*coordinates[:place], time, *coordinates[place:])
+
+    others = [p for name, p in parameters.items() if name != "t"]
+    frozen.__signature__ = inspect.Signature(others)  # type: ignore[attr-defined]
+    return frozen

@@ -1,7 +1,8 @@
 """A function on a box, held as Chebyshev coefficients."""
 
 import math
-from typing import Any
+import os
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,6 +41,9 @@ class Field:
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a Field is a Field
+    # File formats lie above this subpackage, so the package's root hands them in.
+    _write: ClassVar[Any]
+    _plot: ClassVar[Any]
 
     def __init__(self, tensor: Tensor, box: Box, report: Report | None = None) -> None:
         self._tensor, self._box, self._report = tensor, box, report
@@ -148,6 +152,17 @@ class Field:
         axis = as_axis(axis, len(self._box))
         half = self._box[axis].half
         return Field(self._tensor.along(axis, lambda c: series.derivative(c) / half), self._box)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the field to an HDF5 file for `load`. A failure leaves an old file as it was."""
+        self._write(path, [self], "field")
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw slices and the coefficients' decay, and save the picture if there is a path.
+
+        Returns the matplotlib Figure on rank 0, and None on the others.
+        """
+        return self._plot({"u": self}, path)
 
     def _slab_on(self, grid: Grid) -> Array | None:
         """The values on a grid by mode products, or None if the grid's box or ranks differ."""

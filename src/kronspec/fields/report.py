@@ -1,6 +1,6 @@
 """How good an answer is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Report:
     boundary_residual: float
     error_estimate: float
     resolved: bool
+
+    def __post_init__(self) -> None:
+        # Plain Python values, which JSON takes and `is True` works on.
+        for entry in fields(self):
+            object.__setattr__(self, entry.name, entry.type(getattr(self, entry.name)))  # type: ignore[operator]
 
     def __str__(self) -> str:
         return (

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from ..errors import ProblemError
 from ..tensor.machine import blas_share
+from .arguments import from_values
 from .runtime import PETSc, adopt_command_line, translated_errors
 
 
@@ -18,8 +19,8 @@ class Options:
                 f"options must be a dict such as {{'ksp_type': 'gmres'}}, not {options!r}"
             )
         self.prefix = prefix or ""
-        pairs = [*defaults.items(), *(options or {}).items()]
-        self._values = {self.prefix + str(name).lstrip("-"): value for name, value in pairs}
+        values = {**from_values(defaults), **from_values(options or {})}
+        self._values = {self.prefix + name: value for name, value in values.items()}
         self._inserted: list[str] = []
 
     @contextmanager

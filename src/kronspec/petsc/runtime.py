@@ -11,31 +11,17 @@ import petsc4py
 from mpi4py import MPI  # noqa: F401  (MPI started here outlives PETSc)
 
 from ..errors import ConvergenceError, ProblemError
-
-
-def petsc_arguments(arguments: list[str]) -> dict[str, str | None]:
-    """The single-dash options of a command line. Single letters are the program's own."""
-    options: dict[str, str | None] = {}
-    name = None
-    for argument in arguments:
-        if re.fullmatch(r"-[A-Za-z][\w.]+", argument) and argument not in ("-inf", "-nan"):
-            name = argument[1:]
-            options[name] = None
-            continue
-        if name is not None and not re.match(r"--|-[A-Za-z]$", argument):
-            options[name] = argument
-        name = None
-    return options
-
+from .arguments import as_words, split_arguments
+from .compatibility import petsc_fault
 
 _STARTED_HERE = "petsc4py.PETSc" not in sys.modules
 if _STARTED_HERE:
-    _options = petsc_arguments(sys.argv[1:]).items()
-    petsc4py.init(
-        [*sys.argv[:1], *(word for k, v in _options for word in (f"-{k}", v) if word is not None)]
-    )
+    petsc4py.init([*sys.argv[:1], *as_words(split_arguments(sys.argv[1:])[0])])
 
 from petsc4py import PETSc  # noqa: E402
+
+if (_fault := petsc_fault(PETSc)) is not None:
+    raise ProblemError(_fault)
 
 FAILED_SOLVE = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
 
@@ -53,7 +39,7 @@ def adopt_command_line() -> None:
     if _STARTED_HERE:
         return
     database = PETSc.Options()
-    for name, value in petsc_arguments(sys.argv[1:]).items():
+    for name, value in split_arguments(sys.argv[1:])[0].items():
         if not database.hasName(name):
             database[name] = value
             if name == "log_view":

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from .._types import Shape
 from ..errors import ProblemError
 from ..fields.box import as_degree, as_tolerance, degree_limit
-from ..fields.data import Data, real_number
+from ..fields.data import Data, at_time, depends_on_time, real_number
 from ..fields.field import Field
 from ..fields.sampler import Sampler
 from ..pde.conditions import conditions_in
@@ -24,7 +24,7 @@ from .accuracy import Accuracy
 from .adaptive import Adaptivity, first_degree
 from .limits import shortage
 from .stationary import ITERATIVE_VECTORS
-from .stepping import Stepper, at_time, depends_on_time
+from .stepping import Stepper
 
 
 def evolve(

@@ -5,16 +5,15 @@ the lift that moves is chosen so that M annihilates it. No time derivative of th
 needed, and a scheme keeps its order under moving boundary data.
 """
 
-import inspect
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._types import Array, Shape
 from ..errors import ConvergenceError, ProblemError
+from ..fields.data import at_time, depends_on_time
 from ..fields.field import Field
 from ..fields.interpolation import interpolate
 from ..fields.sampler import Sampler
@@ -33,30 +32,6 @@ from .stationary import discretize
 
 _SCHEMES = ("beuler", "cn", "theta", "bdf", "arkimex", "alpha", "dirk")
 _BLOWN_UP = 1e100
-
-
-def depends_on_time(data: Any) -> bool:
-    try:
-        return callable(data) and "t" in inspect.signature(data).parameters
-    except (TypeError, ValueError):
-        return False
-
-
-def at_time(data: Any, time: float) -> Any:
-    """A callable with a parameter named t, wherever that stands, as one of the coordinates."""
-    if not depends_on_time(data):
-        return data
-    parameters = inspect.signature(data).parameters
-    if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY:
-        return partial(data, t=time)
-    place = list(parameters).index("t")
-
-    def frozen(*coordinates: Any) -> Any:
-        return data(*coordinates[:place], time, *coordinates[place:])
-
-    others = [p for name, p in parameters.items() if name != "t"]
-    frozen.__signature__ = inspect.Signature(others)  # type: ignore[attr-defined]
-    return frozen
 
 
 class Stepper:

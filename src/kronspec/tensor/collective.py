@@ -1,5 +1,6 @@
 """Keeping ranks in step: an error on one of them is raised on all."""
 
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ T = TypeVar("T")
 def as_comm(comm: Any) -> Comm:
     """An mpi4py communicator from one of mpi4py's, one of PETSc's, or None for the world."""
     if comm is None:
+        _check_launcher()
         # A host may have started PETSc on a part of MPI's world.
         petsc = sys.modules.get("petsc4py.PETSc")
         comm = petsc.COMM_WORLD if petsc and petsc.Sys.isInitialized() else MPI.COMM_WORLD
@@ -26,6 +28,16 @@ def as_comm(comm: Any) -> Comm:
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise ProblemError(f"comm must be an mpi4py or PETSc communicator, not {comm!r}")
     return comm
+
+
+def _check_launcher() -> None:
+    started = max(int(os.environ.get(name) or 1) for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+    if started > MPI.COMM_WORLD.size:
+        raise ProblemError(
+            f"the launcher started {started} processes, but they do not see each other, and each "
+            f"would solve a copy of its own: use the mpiexec of {MPI.get_vendor()[0]}, which "
+            "mpi4py is linked to (or pass comm=MPI.COMM_SELF if copies are what you want)"
+        )
 
 
 def meet(comm: Comm, purpose: str, payload: Any = None) -> list[Any]:

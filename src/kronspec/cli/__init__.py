@@ -1,0 +1,1 @@
+"""The `kronspec` command."""

@@ -1,0 +1,97 @@
+"""Arguments, errors and exit statuses."""
+
+import argparse
+import os
+import sys
+import traceback
+import warnings
+from contextlib import redirect_stdout
+from io import StringIO
+from typing import NoReturn, TextIO
+
+from mpi4py import MPI
+
+from .. import __version__
+from ..errors import AccuracyWarning, ConvergenceError, ProblemError
+from ..petsc.arguments import Arguments, split_arguments
+from .info import print_info
+from .solve import run
+
+BAD_INPUT, FAILURE = 2, 1
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ProblemError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="kronspec", description="Linear PDEs on boxes, to rounding error.")
+    parser.add_argument("--version", action="version", version=f"kronspec {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser(
+        "solve",
+        help="solve the problem in a TOML file",
+        epilog="Other options with a single dash, such as -ksp_monitor, go to PETSc.",
+        allow_abbrev=False,
+    )
+    solve.add_argument("file", help="the problem file")
+    solve.add_argument(
+        "-o", "--output", action="append", default=[], metavar="FILE",
+        help="save the solution as .h5, or as .vtr for ParaView; may be repeated",
+    )  # fmt: skip
+    solve.add_argument("--plot", metavar="FILE", help="draw slices and the coefficients' decay")
+    solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    commands.add_parser("info", help="show the versions in use, and whether they fit together")
+    return parser
+
+
+def main() -> int:
+    comm, status, message = MPI.COMM_WORLD, 0, ""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            status = _dispatch(comm.rank == 0)
+        except ProblemError as error:
+            status, message = BAD_INPUT, str(error)
+        except (ConvergenceError, OSError) as error:
+            status, message = FAILURE, str(error)
+        except Exception:
+            # Not foreseen, so perhaps on this rank alone, with the others waiting for it.
+            if comm.size == 1:
+                raise
+            traceback.print_exc()
+            comm.Abort(FAILURE)
+    if comm.rank == 0:
+        lines = [f"warning: {w.message}" for w in caught if w.category is AccuracyWarning]
+        for line in lines + [f"error: {message}"] * bool(message):
+            print("kronspec:", " ".join(line.split()), file=sys.stderr, flush=True)
+    comm.Barrier()  # a launcher ends all the ranks when the first one fails
+    return status
+
+
+def _dispatch(is_root: bool) -> int:
+    petsc, words = split_arguments(sys.argv[1:])
+    _refuse_slips(petsc)
+    with redirect_stdout(sys.stdout if is_root else StringIO()):
+        arguments = _parser().parse_args(words)
+        if arguments.command == "info":
+            return print_info()
+    run(arguments, petsc, _only_output() if arguments.json else sys.stdout)
+    return 0
+
+
+def _refuse_slips(petsc: Arguments) -> None:
+    for name in petsc:
+        if name in ("json", "plot", "output", "help", "version"):
+            raise ProblemError(f"-{name} would go to PETSc: did you mean --{name}?")
+        if name.startswith("o") and name.endswith((".h5", ".vtr")):
+            raise ProblemError(f"-{name} would go to PETSc: did you mean -o {name[1:]}?")
+
+
+def _only_output() -> TextIO:
+    """Standard output, with all else that would go there, PETSc's included, sent to stderr."""
+    sys.stdout.flush()
+    output = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return output

@@ -1,0 +1,109 @@
+"""`kronspec solve`: from a problem file to a summary and the files asked for."""
+
+import json
+import os
+import sys
+import time
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ..errors import ConvergenceError, ProblemError
+from ..fields.field import Field
+from ..files import hdf5
+from ..files.atomic import check_writable
+from ..files.document import MAX_BYTES
+from ..files.extras import require
+from ..files.plots import check_picture_name, plot
+from ..files.problem import ProblemFile, read_problem
+from ..files.vtk import write_vtr
+from ..petsc.arguments import Arguments, as_words, from_values
+from ..tensor.collective import as_comm, from_root
+from .summary import as_text, summarize
+
+_MOST_ROWS = 6
+
+
+def run(arguments: Namespace, petsc: Arguments, output: TextIO) -> None:
+    comm = as_comm(None)
+    problem = read_problem(arguments.file, from_root(comm, partial(_contents, arguments.file)))
+    from_root(comm, partial(_check_outputs, arguments))
+    # PETSc starts with the solvers' import, and reads these. So -log_view works from a file too.
+    sys.argv[1:] = as_words({**from_values(problem.petsc), **petsc})
+    solver = _solver(problem.kind)
+
+    start = time.perf_counter()
+    try:
+        result = solver(*problem.arguments, **problem.keywords)
+        seconds = time.perf_counter() - start
+        labels, states = _labelled(problem, result)
+        summary = summarize(problem, labels, states, seconds)
+    except (ProblemError, ConvergenceError) as error:
+        raise type(error)(f"{arguments.file}: {error}") from None
+    text = json.dumps(summary) if arguments.json else as_text(summary)
+    from_root(comm, partial(print, text, file=output, flush=True))
+    _write_outputs(arguments, problem.kind, labels, states)
+
+
+def _solver(kind: str) -> Any:
+    from ..solvers import eigen, evolution, solver
+
+    return {"solve": solver.solve, "eigs": eigen.eigs, "evolve": evolution.evolve}[kind]
+
+
+def _labelled(problem: ProblemFile, result: Any) -> tuple[Any, list[Field]]:
+    """The eigenvalues or times, if there are any, and the fields."""
+    if problem.kind == "eigs":
+        return result
+    return (None, [result]) if problem.kind == "solve" else (np.array(problem.arguments[2]), result)
+
+
+def _contents(name: str) -> bytes:
+    try:
+        with open(name, "rb") as file:
+            return file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ProblemError(f"cannot read {name}: {error.strerror}") from None
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    for name in arguments.output:
+        if Path(name).suffix.lower() not in (".h5", ".hdf5", ".vtr"):
+            raise ProblemError(f"cannot tell the format of {name}: -o takes a .h5 or a .vtr file")
+        if name.lower().endswith(".vtr"):
+            require("pyevtk", "vtk")
+    if arguments.plot is not None:
+        check_picture_name(arguments.plot)
+    for name in filter(None, (*arguments.output, arguments.plot)):
+        check_writable(name)
+        if os.path.exists(name) and os.path.samefile(name, arguments.file):
+            raise ProblemError(f"cannot write {name}: it is the problem file")
+
+
+def _write_outputs(arguments: Namespace, kind: str, labels: Any, states: list[Field]) -> None:
+    if kind == "solve":
+        names = titles = ["u"]
+    else:
+        names = [f"u_{k}" for k in range(len(states))]
+        symbol = "λ" if kind == "eigs" else "t"
+        titles = [f"u{k} ({symbol} = {np.real_if_close(v):.5g})" for k, v in enumerate(labels)]
+    name = arguments.plot
+    try:
+        for name in arguments.output:
+            if name.lower().endswith(".vtr"):
+                write_vtr(name, dict(zip(names, states)))
+            else:
+                stored = {"solve": "field", "eigs": "eigenpairs", "evolve": "series"}[kind]
+                hdf5.write(name, states, stored, labels)
+        if (name := arguments.plot) is not None:
+            count = min(len(states), _MOST_ROWS)
+            last = len(states) - 1 if kind == "evolve" else count - 1
+            plot(
+                {titles[k]: states[k] for k in np.linspace(0, last, count).round().astype(int)},
+                name,
+            )
+    except OSError as error:
+        raise OSError(f"cannot write {name}: {error.strerror or error}") from None

@@ -1,0 +1,1 @@
+"""Problem files in; saved fields and pictures out."""

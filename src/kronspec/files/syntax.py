@@ -1,0 +1,170 @@
+"""The grammar of expressions and equations. Text becomes a tree, and is never run as Python."""
+
+import re
+from dataclasses import dataclass
+
+MAX_LENGTH = 10_000
+MAX_NESTING = 40
+
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_SYMBOLS = {"**": "^", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"}
+_LETTERS = {"π": "pi", "λ": "lambda"}
+_TOKEN = re.compile(
+    r"""\s*(?: (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][-+]?[0-9]+)? )
+             | (?P<power> ⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+ )
+             | (?P<name> [^\W\d⁰¹²³⁴⁵⁶⁷⁸⁹] [^\W⁰¹²³⁴⁵⁶⁷⁸⁹]* )
+             | (?P<symbol> \*\* | \S ) )""",
+    re.VERBOSE,
+)
+_ADVICE = {
+    ",": "write decimals with a point, as in 0.5",
+    "=": "an equation has a single =, and other expressions have none",
+    ".": "write names with no prefix, as in sin(x)",
+    "'": "write derivatives as u_x or u_xx",
+    "|": "write abs(x)",
+    "∇": "write grad(u), div(...) or lap(u)",
+    "∂": "write derivatives as u_x or u_xx",
+    "\ufffd": "the file is not UTF-8, so save it as that",
+}
+
+
+class ExpressionError(Exception):
+    """`offset` counts characters of the expression."""
+
+    def __init__(self, message: str, offset: int) -> None:
+        super().__init__(message)
+        self.offset = offset
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number, name, call, list, negation or power, or a chain of sums or of products.
+
+    The `text` of a chain has the operator before each of its parts but the first.
+    """
+
+    kind: str
+    text: str
+    offset: int
+    parts: tuple["Node", ...] = ()
+
+
+def parse_expression(text: str) -> Node:
+    parser = _Parser(text)
+    node = parser.sum()
+    parser.expect("")
+    return node
+
+
+def parse_equation(text: str) -> Node:
+    """The left side minus the right."""
+    parser = _Parser(text)
+    left = parser.sum()
+    if parser.token.text == "":
+        raise ExpressionError("an equation needs two sides, as in 'u = 0'", parser.token.offset)
+    parser.expect("=")
+    right = parser.sum()
+    parser.expect("")
+    return Node("sum", "-", left.offset, (left, right))
+
+
+def _tokens(text: str) -> list[Node]:
+    if len(text) > MAX_LENGTH:
+        raise ExpressionError(
+            f"the expression is longer than the limit, {MAX_LENGTH} characters", 0
+        )
+    tokens: list[Node] = []
+    for match in _TOKEN.finditer(text.rstrip()):
+        kind = match.lastgroup or ""
+        word, offset = match[kind], match.start(kind)
+        if kind == "power":
+            tokens += (
+                Node("symbol", "^", offset),
+                Node("number", word.translate(_SUPERSCRIPTS), offset),
+            )
+        else:
+            tokens.append(Node(kind, {**_SYMBOLS, **_LETTERS}.get(word, word), offset))
+    return [*tokens, Node("symbol", "", len(text.rstrip()))]
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._tokens, self._depth = _tokens(text)[::-1], 0
+
+    @property
+    def token(self) -> Node:
+        return self._tokens[-1]
+
+    def _take(self, *symbols: str) -> Node | None:
+        return (
+            self._tokens.pop()
+            if self.token.kind == "symbol" and self.token.text in symbols
+            else None
+        )
+
+    def expect(self, symbol: str) -> None:
+        if not self._take(symbol):
+            raise self._surprise(repr(symbol) if symbol else "an operator")
+
+    def _surprise(self, wanted: str) -> ExpressionError:
+        found = self.token
+        if not found.text:
+            return ExpressionError(f"the expression ends too soon: expected {wanted}", found.offset)
+        if found.kind != "symbol" or found.text == "(":
+            advice = "write * for a product, as in 2*x, and parentheses for a call, as in sin(x)"
+        elif found.text == ")" and wanted == "an operator":
+            advice = "it closes no parenthesis"
+        else:
+            advice = _ADVICE.get(found.text, f"expected {wanted}")
+        return ExpressionError(f"unexpected {found.text[:20]!r}: {advice}", found.offset)
+
+    def sum(self) -> Node:
+        parts, signs = [self._product()], ""
+        while sign := self._take("+", "-"):
+            parts.append(self._product())
+            signs += sign.text
+        return Node("sum", signs, parts[0].offset, tuple(parts)) if signs else parts[0]
+
+    def _product(self) -> Node:
+        parts, signs = [self._factor()], ""
+        while sign := self._take("*", "/"):
+            parts.append(self._factor())
+            signs += sign.text
+        return Node("product", signs, parts[0].offset, tuple(parts)) if signs else parts[0]
+
+    def _factor(self) -> Node:
+        self._depth += 1
+        if self._depth > MAX_NESTING:
+            message = f"the expression is nested deeper than the limit, {MAX_NESTING} levels"
+            raise ExpressionError(message, self.token.offset)
+        if sign := self._take("+", "-"):
+            node = self._factor()
+            node = Node("negation", "-", sign.offset, (node,)) if sign.text == "-" else node
+        else:
+            node = self._atom()
+            if self._take("^"):
+                node = Node("power", "^", node.offset, (node, self._factor()))
+        self._depth -= 1
+        return node
+
+    def _atom(self) -> Node:
+        start = self.token
+        if self._take("("):
+            node = self.sum()
+            self.expect(")")
+            return node
+        if self._take("["):
+            return Node("list", "", start.offset, self._items("]"))
+        if start.kind == "symbol":
+            raise self._surprise("a number, a name or '('")
+        self._tokens.pop()
+        if start.kind == "name" and self._take("("):
+            return Node("call", start.text, start.offset, self._items(")"))
+        return start
+
+    def _items(self, closer: str) -> tuple[Node, ...]:
+        items = [self.sum()]
+        while self._take(","):
+            items.append(self.sum())
+        self.expect(closer)
+        return tuple(items)
