@@ -1,9 +1,10 @@
 # PETSC=auto|existing|debian|source chooses where PETSc comes from: see setup_env.sh.
 PETSC ?= auto
 VENV ?= .venv
+RIVALS ?= $(abspath .venv-rivals)
 RUN := $(abspath $(VENV))/bin
 
-.PHONY: demo test env lint headers c-example
+.PHONY: demo test env lint headers c-example bench
 
 demo: env
 	$(RUN)/mpiexec -n 2 $(RUN)/kronspec solve examples/diffusion.toml
@@ -19,6 +20,16 @@ headers: env
 
 c-example: headers
 	bash examples/c_host/run.sh $(RUN) 2 -ksp_converged_reason
+
+# About 15 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
+bench: env
+	bash mpi_runs/rivals/install.sh $(RIVALS)
+	for name in table1 one_core adaptivity heat_and_eigs low_rank gamg traffic; do \
+		$(RUN)/python mpi_runs/$$name.py || exit; done
+	$(RUN)/python mpi_runs/scaling.py strong --problems poisson convection diffusion --repeats 2
+	$(RUN)/python mpi_runs/scaling.py strong --degree 512 --repeats 1
+	$(RUN)/python mpi_runs/scaling.py weak --degree 200
+	$(RUN)/python mpi_runs/compare.py $(RIVALS)
 
 lint: env
 	$(RUN)/ruff check .

@@ -49,12 +49,17 @@ def peak_bytes():
     )
 
 
-def in_new_process(script, *arguments, ranks=1, python=sys.executable, threads=ONE_THREAD):
-    """Run a script, by default with a thread for each rank, and read the JSON it prints last."""
-    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
-    command = [*launcher, str(python), str(script), *map(str, arguments)]
+def in_new_process(script, *arguments, ranks=1, python=sys.executable, launcher=None):
+    """Run a script with one thread for each rank, and read the JSON that it prints last."""
+    start = [launcher or str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)]
+    command = [
+        *start * (ranks > 1 or bool(launcher)),
+        str(python),
+        str(script),
+        *map(str, arguments),
+    ]
     done = subprocess.run(
-        command, env={**os.environ, **threads}, stdout=subprocess.PIPE, text=True, check=True
+        command, env={**os.environ, **ONE_THREAD}, stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
 

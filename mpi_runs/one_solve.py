@@ -5,6 +5,7 @@ mpiexec -n 2 python one_solve.py poisson 256 [ROUTE [REPEATS]] [PETSc options]
 
 import json
 import sys
+import warnings
 from itertools import takewhile
 
 import measure
@@ -29,7 +30,7 @@ def timed(problem, degree, route="default", repeats=5):
 
 if __name__ == "__main__":
     problem, degree, *rest = takewhile(lambda word: word[0] != "-", sys.argv[1:])
-    degrees = [int(n) for n in degree.split(",")]
-    result = timed(problem, degrees * (3 // len(degrees)), *rest)
+    warnings.simplefilter("ignore", ks.AccuracyWarning)  # the true error is in the result
+    result = timed(problem, int(degree), *rest)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

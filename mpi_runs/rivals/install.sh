@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Installs each rival from PyPI into an environment of its own: install.sh FOLDER
+set -euo pipefail
+folder=$1 python=${PYTHON:-python3}
+
+environment() {
+    local name=$1
+    shift
+    [ ! -f "$folder/$name/installed" ] || return 0
+    echo "installing into $folder/$name: $*"
+    "$python" -m venv --clear "$folder/$name"
+    PATH=$folder/$name/bin:$PATH "$folder/$name/bin/pip" install --quiet "$@" &&
+        touch "$folder/$name/installed" || echo "$name could not be installed, and is left out" >&2
+}
+
+if command -v apt-get >/dev/null && ! dpkg -s libfftw3-dev g++ >/dev/null 2>&1; then
+    echo "installing with apt-get: libfftw3-dev g++"
+    $([ "$(id -u)" = 0 ] || echo sudo) sh -c 'apt-get update -qq && apt-get install -qq -y libfftw3-dev g++'
+fi
+environment ngsolve ngsolve==6.2.2608 numpy
+environment shenfun shenfun==4.3.0 mpich mpi4py-fft sympy numba pyyaml h5py
