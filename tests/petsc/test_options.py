@@ -106,3 +106,13 @@ def test_a_loose_rtol_is_obeyed_and_reported():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ks.ProblemError, match=message):
         cases.convection(100).solve(degree=60, options=options)
+
+
+def test_importing_leaves_petsc_to_the_host():
+    script = (
+        "import sys, kronspec as ks, petsc4py\n"
+        "assert 'petsc4py.PETSc' not in sys.modules\n"
+        "petsc4py.init(['host', '-ksp_type', 'bcgs'])\n"
+        "print(ks.solve(ks.laplacian(), 0, degree=4).report.method)"
+    )
+    assert run("-c", script).stdout.startswith("bcgs")

@@ -10,20 +10,17 @@ from mpi4py import MPI
 
 from .._types import Array, Comm, Shape
 from ..chebyshev import decay, series
-from ..errors import ProblemError, warn_inaccurate
+from ..errors import ProblemError
 from ..tensor.base import Tensor, unit_for
-from ..tensor.collective import as_comm, largest
-from ..tensor.machine import available_bytes, blas_share, ranks_on_node
+from ..tensor.machine import blas_share, lack_of_memory
 from ..tensor.tucker import Tucker
-from .box import Box, as_axis, as_box, as_degree, as_format, as_tolerance, degree_limit
+from .approximation import approximate
+from .box import Box, as_axis
 from .data import Data, is_number
 from .evaluation import evaluate
 from .grid import Grid
-from .interpolation import interpolate, resolve
-from .lowrank import Compressor
 from .report import Report
-from .sampler import Sampler
-from .survey import aliasing
+from .request import Request
 
 
 class Field:
@@ -68,31 +65,9 @@ class Field:
         if isinstance(data, Field):
             box = data.box if box is None else box
             comm = data._tensor.comm if comm is None else comm
-        box, comm, tol = as_box(box), as_comm(comm), as_tolerance(tol)
-        dim, is_low_rank = len(box), as_format(format) == "tucker"
-        sampler, compressor = Sampler(data, dim, "the data"), Compressor(tol)
-        limit = degree_limit(max_degree, dim, format)
-        reached = limit if degree is None else as_degree(degree, dim)
-        tensor: Tensor
-        if is_low_rank:
-            if degree is None:
-                found = compressor.needed_degree(sampler, box, comm, tol / 100, limit)
-                reached = tuple(top if n is None else n for n, top in zip(found, limit))
-            tensor = compressor.coefficients(sampler, Grid.chebyshev(box, reached, comm))
-        elif degree is None:
-            tensor, _ = resolve(sampler, box, comm, tol / 100, limit)
-        else:
-            tensor = interpolate(sampler, Grid.chebyshev(box, reached, comm))
-        scale, reached = tensor.norm(), tuple(n - 1 for n in tensor.shape)
-        error = float(2 * aliasing(sampler, box, comm, reached).sum()) + compressor.error * scale
-        resolved = error <= max(tol, 100 * decay.EPS) * scale
-        if degree is None and not resolved:
-            warn_inaccurate(
-                f"the interpolant has an error of about {error:.1e} at degree {reached}; "
-                "the data is not smooth, or needs a higher max_degree"
-            )
-        error += 4 * decay.EPS * scale
-        return cls(tensor, box, Report("interpolation", 0, 0.0, 0.0, error, resolved))
+        request = Request(box, degree, tol, comm, max_degree, format)
+        tensor, report = approximate(data, request)
+        return cls(tensor, request.box, report)
 
     @property
     def degree(self) -> Shape:
@@ -121,12 +96,8 @@ class Field:
 
     def coefficients(self) -> Array:
         """The whole tensor of Chebyshev coefficients, gathered on every rank."""
-        need = 8 * math.prod(self._tensor.shape) * min(ranks_on_node(), self._tensor.comm.size)
-        if need > 2**28 and need > -largest(self._tensor.comm, -available_bytes()):
-            raise ProblemError(
-                f"all the coefficients of degree {self.degree} need {need / 1e9:.3g} GB of memory, "
-                "which is more than is available"
-            )
+        if lack := lack_of_memory(8 * math.prod(self._tensor.shape), self._tensor.comm):
+            raise ProblemError(f"all the coefficients of degree {self.degree} need {lack}")
         return self._tensor.full()
 
     def integral(self) -> float:

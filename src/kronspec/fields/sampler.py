@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Comm
 from ..errors import ProblemError
-from ..tensor.collective import largest, together
+from ..tensor.collective import largest, require_same, together
 from ..tensor.cp import CP
 from ..tensor.slabs import chunks
 from ..tensor.tucker import Tucker
@@ -128,6 +128,19 @@ class Sampler:
             value = "NaN" if np.isnan(values[tuple(index)]) else "infinity"
             raise ProblemError(f"{self.label} is not finite: {value} at ({where})")
         return values
+
+
+def checked_sampler(data: Any, dim: int, label: str, comm: Comm) -> Sampler:
+    """For data fresh from the user, which may be bad on some ranks only."""
+    with together(comm):
+        sampler = Sampler(data, dim, label)
+    kind = (
+        type(data).__name__
+        if hasattr(data, "_slab_on") or isinstance(data, Separable)
+        else "a callable"
+    )
+    require_same(comm, **{label: kind if callable(data) else sampler.data})
+    return sampler
 
 
 def _widened(slab: Array, rest: Sequence[int], keep: bool) -> Array:

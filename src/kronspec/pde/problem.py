@@ -7,14 +7,15 @@ import numpy as np
 
 from .._types import Array, Shape
 from ..errors import ProblemError
-from ..fields.box import AXIS_NAMES, as_box
-from ..fields.data import checked
+from ..fields.box import AXIS_NAMES
+from ..fields.data import at_time, checked
 from ..fields.field import Field
 from ..fields.grid import Grid
-from ..fields.sampler import Sampler
+from ..fields.request import Request
+from ..fields.sampler import Sampler, checked_sampler
 from ..fields.survey import GridFunction
 from ..tensor.base import unit_for
-from ..tensor.collective import as_comm
+from ..tensor.collective import require_same, together
 from .coefficients import Binder, Coefficient
 from .conditions import assign
 from .operators import Operator, Orders
@@ -33,26 +34,41 @@ class Problem:
         self,
         operator: Any,
         bc: Any,
-        box: Any,
-        comm: Any,
+        request: Request,
         approximation: Any = None,
         scales: tuple[float, float] = (1e-40, 1e40),
         divide: Literal["fully", "by a product", "not"] = "fully",
     ) -> None:
-        self.box, self.comm = as_box(box), as_comm(comm)
-        self.dim = len(self.box)
-        self.orders = self._orders_of(operator, "L")
-        self.constraints = assign(bc, self.orders)
+        self.box, self.comm, self.dim = request.box, request.comm, len(request.box)
+        with together(self.comm):
+            self.orders = self._orders_of(operator, "L")
+            self.constraints = assign(bc, self.orders)
+            if (
+                approximation is not None
+                and self._orders_of(approximation, "the preconditioner") != self.orders
+            ):
+                raise ProblemError(f"the preconditioner must have the orders of L, {self.orders}")
+            for term in operator._monomials:
+                for data, _ in term.factors:
+                    checked(data, self.dim, "a coefficient")
+            rows = [
+                row._replace(
+                    data=checked(at_time(row.data, 0.0), self.dim, f"the data on {row.face}")
+                )
+                for rows in self.constraints
+                for row in rows
+            ]
+        require_same(
+            self.comm,
+            L=[(term.scalar, term.orders) for term in operator._monomials],
+            bc=[(row.face, row.weights, callable(row.data) or row.data) for row in rows],
+        )
         self.binder = Binder(self.box, self.comm)
         bound = self.binder.bind(operator)
         leading = leading_coefficients(bound, self.orders)
         check_leading(leading, self.orders, self.box, self.comm)
 
         if approximation is not None:
-            if self._orders_of(approximation, "the preconditioner") != self.orders:
-                raise ProblemError(
-                    f"the preconditioner must have the orders of L along each axis, {self.orders}"
-                )
             # Its own weight keeps it Laplace-like, and leaves the preconditioned operator as given.
             leading = leading_coefficients(self.binder.bind(approximation), self.orders)
             check_leading(leading, self.orders, self.box, self.comm)
@@ -94,12 +110,14 @@ class Problem:
 
     def companion(self, operator: Any, label: str) -> Coefficients:
         """The coefficients of another operator in the same equation."""
-        if any(mine < its for mine, its in zip(self.orders, self._orders_of(operator, label))):
+        with together(self.comm):
+            orders = self._orders_of(operator, label)
+        if any(mine < its for mine, its in zip(self.orders, orders)):
             raise ProblemError(f"{label} must not exceed the orders of L, {self.orders}")
         return {key: divided(c, self.weight) for key, c in self.binder.bind(operator).items()}
 
     def source(self, data: Any, label: str = "the source") -> GridFunction:
-        return divided(Sampler(data, self.dim, label), self.weight)
+        return divided(checked_sampler(data, self.dim, label, self.comm), self.weight)
 
     def boundary_data(self) -> list[list[Any]]:
         return [

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._types import Shape
+from .._types import Comm, Shape
 from ..chebyshev import decay
 from ..fields.box import AXIS_NAMES
 from ..fields.sampler import Sampler
 from ..fields.survey import GridFunction, needed_degree
 from ..pde.problem import Problem, is_constant
+from ..tensor.collective import from_root
 from .accuracy import Accuracy
+from .limits import shortage
 
 _FIRST_DEGREE = 16
 _ROUGH_DATA_DEGREE = 32
@@ -48,23 +50,26 @@ def first_degree(
 class Adaptivity:
     """Call `next_degree` after each solve. When it returns None, `cause` says why if it failed.
 
-    `patience` is the work, in unknowns solved directly, up to which slow convergence is borne.
+    A solve holds so many `vectors` of full size. `patience` is the work, in unknowns solved
+    directly, up to which slow convergence is borne.
     """
 
     def __init__(
-        self,
-        tol: float,
-        limit: Shape,
-        shortage: Callable[[Shape], str | None],
-        patience: float = 6e6,
+        self, tol: float, limit: Shape, comm: Comm, vectors: int, patience: float = 6e6
     ) -> None:
-        self._tol, self._limit = max(tol, 40 * decay.EPS), limit
-        self._patience, self._shortage = patience, shortage
+        self._tol, self._limit, self._comm = max(tol, 40 * decay.EPS), limit, comm
+        self._patience, self._vectors = patience, vectors
         self._history: list[Accuracy] = []
         self.cause = ""
 
     def next_degree(self, accuracy: Accuracy, cost: float = 1) -> Shape | None:
         """`cost` is the work for each unknown, where that of a direct solve is 1."""
+        raised, self.cause = from_root(self._comm, lambda: (self._next(accuracy, cost), self.cause))
+        if raised and self._vectors and (reason := shortage(raised, self._vectors, self._comm)):
+            raised, self.cause = None, reason
+        return raised
+
+    def _next(self, accuracy: Accuracy, cost: float) -> Shape | None:
         self._history.append(accuracy)
         degree, errors = accuracy.degree, accuracy.by_axis
         floor = accuracy.floor
@@ -90,9 +95,6 @@ class Adaptivity:
         if raised == degree:
             return None
         if order is not None and _size(raised) * cost > self._patience:
-            return None
-        if (reason := self._shortage(raised)) is not None:
-            self.cause = reason
             return None
         return raised
 

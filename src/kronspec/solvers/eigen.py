@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,19 +10,20 @@ import numpy as np
 
 from .._types import Array, Shape
 from ..errors import ConvergenceError, ProblemError
-from ..fields.box import as_degree, as_tolerance, degree_limit
 from ..fields.data import real_number
 from ..fields.field import Field
 from ..fields.grid import Grid
+from ..fields.request import Request
 from ..fields.sampler import Sampler
 from ..pde.operators import Id, Operator, as_operator
 from ..pde.problem import Coefficients, Problem
 from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
+from ..tensor.collective import require_same, together
 from .accuracy import Accuracy
 from .adaptive import Adaptivity, first_degree
 from .eigenpairs import Eigenpairs
-from .limits import require_room, shortage
+from .limits import require_room
 from .search import Search
 from .stationary import ITERATIVE_VECTORS, discretize
 
@@ -75,26 +75,25 @@ def eigs(
     >>> values.round(10).tolist()
     [3.0, 6.0, 6.0, 6.0]
     """
-    if not isinstance(k, Integral) or k < 1:
-        raise ProblemError(f"k must be a positive integer, not {k!r}")
+    request = Request(box, degree, tol, comm, max_degree)
     settings = Options(options, options_prefix, option_defaults("st_"))
     with settings.active():
-        is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
+        with together(request.comm):
+            if not isinstance(k, Integral) or k < 1:
+                raise ProblemError(f"k must be a positive integer, not {k!r}")
+            target = settings.real("eps_target", real_number(target, "the target"))
+            B = Id if B is None else as_operator(B)
+        require_same(request.comm, k=k, target=target)
         # SLEPc takes a vector for a null vector by an absolute test, so keep the operator large.
-        problem = Problem(L, bc, box, comm, scales=(1e-2, 1e40))
+        problem = Problem(L, bc, request, scales=(1e-2, 1e40))
         for rows, values in zip(problem.constraints, problem.boundary_data()):
             for row, data in zip(rows, values):
                 if data != 0 and not _vanishes_on(problem, row):
                     raise ProblemError(
                         f"eigs needs homogeneous conditions, but the data on {row.face} is not 0"
                     )
-        mass = problem.companion(Id if B is None else as_operator(B), "B")
-        target = settings.real("eps_target", real_number(target, "the target"))
-        job = _Job(problem, mass, int(k), target, tol, settings)
-        if degree is None:
-            pairs, cause = job.adapt(degree_limit(max_degree, problem.dim))
-        else:
-            pairs, cause = job.at(as_degree(degree, problem.dim)), ""
+        job = _Job(problem, problem.companion(B, "B"), int(k), target, request.tol, settings)
+        pairs, cause = (job.at(request.degree), "") if request.degree else job.adapt(request.limit)
         worst = Accuracy.worst(pairs.accuracies)
         if worst.by_axis.sum() > _SPURIOUS:
             value = pairs.values[np.argmax([one.relative for one in pairs.accuracies])]
@@ -102,7 +101,7 @@ def eigs(
                 f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
                 f"of {value:.6g} is not resolved at all, so that value may be spurious"
             )
-        worst.warn(tol, is_promised, cause)
+        worst.warn(request.tol, request.is_promised, cause)
         return pairs.values, pairs.fields
 
 
@@ -163,8 +162,7 @@ class _Job:
                 self._least_degree(limit),
             )
         )
-        room = partial(shortage, vectors=self._vectors, comm=problem.comm)
-        adaptivity = Adaptivity(self.tol, limit, room)
+        adaptivity = Adaptivity(self.tol, limit, problem.comm, self._vectors)
         while degree is not None:
             pairs = self.at(degree)
             cost = 10 * self.count if "direct" in pairs.method else 50 * self.count

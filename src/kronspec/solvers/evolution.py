@@ -1,8 +1,7 @@
 """`evolve`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,18 @@ from tqdm import tqdm
 
 from .._types import Shape
 from ..errors import ProblemError
-from ..fields.box import as_degree, as_tolerance, degree_limit
 from ..fields.data import Data, at_time, depends_on_time, real_number
 from ..fields.field import Field
-from ..fields.sampler import Sampler
+from ..fields.request import Request
+from ..fields.sampler import Sampler, checked_sampler
 from ..pde.conditions import conditions_in
 from ..pde.operators import Operator
 from ..pde.problem import Problem
 from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
-from ..tensor.collective import together
+from ..tensor.collective import require_same, together
 from .accuracy import Accuracy
 from .adaptive import Adaptivity, first_degree
-from .limits import shortage
 from .stationary import ITERATIVE_VECTORS
 from .stepping import Stepper
 
@@ -76,35 +74,27 @@ def evolve(
     >>> round(float(u(np.pi / 2)) * 1.5**2, 12)
     1.0
     """
-    times = _checked_times(times)
-    if not isinstance(L, Operator):
-        raise ProblemError(f"L must be an operator, such as laplacian(), not {L!r}")
-    settings = Options(options, options_prefix, option_defaults())
-    with settings.active():
-        is_adaptive = settings.has("ts_rtol") or settings.has("ts_atol")
-    defaults = {
-        **option_defaults(),
-        "ts_adapt_type": "basic" if is_adaptive else "none",
-        # Most coefficients are near zero, and would dilute a mean.
-        "ts_adapt_wnormtype": "infinity",
-        "ts_error_if_step_fails": False,
-    }
-    settings = Options(options, options_prefix, defaults)
+    request = Request(box, degree, tol, comm, max_degree)
+    settings = _settings(options, options_prefix)
     with settings.active(), ExitStack() as cleanup:
-        is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
-        step = settings.real("ts_dt", settings.real("ts_time_step", real_number(dt, "dt")))
-        if step <= 0:
-            raise ProblemError(f"dt must be positive, not {step}")
-        # Moving data needs a mass matrix with no coefficient in it.
-        moves = any(depends_on_time(condition._data) for condition in conditions_in(bc))
-        problem = Problem(-L, bc, box, comm, divide="not" if moves else "fully")
-        run = _Run(problem, f, step, tol, settings)
-        cleanup.callback(run.close)
-        if degree is None:
-            limit = degree_limit(max_degree, problem.dim)
-            run.adapt_within(limit)
-            degree = _first_degree(problem, u0, f, times[-1], tol, limit)
-        run.restart(u0, 0.0, as_degree(degree, problem.dim), times[-1])
+        with together(request.comm):
+            times = _checked_times(times)
+            step = settings.real("ts_dt", settings.real("ts_time_step", real_number(dt, "dt")))
+            if step <= 0:
+                raise ProblemError(f"dt must be positive, not {step}")
+            if not (callback is None or callable(callback)):
+                raise ProblemError(f"callback must be a callable of (t, u), not {callback!r}")
+            # Moving data needs a mass matrix with no coefficient in it.
+            moves = any(depends_on_time(condition._data) for condition in conditions_in(bc))
+        require_same(request.comm, times=times, dt=step)
+        checked_sampler(u0, len(request.box), "the initial state", request.comm)
+        negated = -L if isinstance(L, Operator) else L
+        problem = Problem(negated, bc, request, divide="not" if moves else "fully")
+        run = cleanup.enter_context(closing(_Run(problem, f, step, times[-1], request, settings)))
+        degree = request.degree or _first_degree(
+            problem, u0, f, times[-1], request.tol, request.limit
+        )
+        run.restart(u0, 0.0, degree)
 
         states: list[Field] = []
         worst: Accuracy | None = None
@@ -118,8 +108,22 @@ def evolve(
                     callback(time, u)
             states.append(u)
         assert worst is not None
-        worst.warn(tol, is_promised, run.cause)
+        worst.warn(request.tol, request.is_promised, run.cause)
         return states
+
+
+def _settings(options: Mapping[str, Any] | None, prefix: str | None) -> Options:
+    given = Options(options, prefix)
+    with given.active():
+        is_adaptive = given.has("ts_rtol") or given.has("ts_atol")
+    defaults = {
+        **option_defaults(),
+        "ts_adapt_type": "basic" if is_adaptive else "none",
+        # Most coefficients are near zero, and would dilute a mean.
+        "ts_adapt_wnormtype": "infinity",
+        "ts_error_if_step_fails": False,
+    }
+    return Options(options, prefix, defaults)
 
 
 def _checked_times(times: Any) -> list[float]:
@@ -148,30 +152,38 @@ def _first_degree(
 class _Run:
     """Steps from one output time to the next, and again at a higher degree if that is needed."""
 
-    def __init__(self, problem: Problem, source: Data, step: float, tol: float, options: Options):
-        self._problem, self._source, self._step = problem, source, step
-        self._tol, self._options = tol, options
+    def __init__(
+        self,
+        problem: Problem,
+        source: Data,
+        step: float,
+        end: float,
+        request: Request,
+        options: Options,
+    ) -> None:
+        self._problem, self._source, self._step, self._end = problem, source, step, end
+        self._tol, self._options = request.tol, options
         self._stepper: Stepper | None = None
         self._adaptivity: Adaptivity | None = None
+        if request.degree is None:
+            self._adaptivity = Adaptivity(
+                request.tol, request.limit, request.comm, ITERATIVE_VECTORS
+            )
         self._bar: Any = None
-        self._peak, self.cause = 0.0, ""
-
-    def adapt_within(self, limit: Shape) -> None:
-        room = partial(shortage, vectors=ITERATIVE_VECTORS, comm=self._problem.comm)
-        self._adaptivity = Adaptivity(self._tol, limit, room)
-
-    def restart(self, state: Data, time: float, degree: Shape, end: float) -> None:
-        if self._stepper is not None:
-            self._stepper.destroy()
-        self._known, self._end = (state, time), end
-        self._stepper = Stepper(self._problem, self._source, degree, self._tol, self._options)
-        self._stepper.start(state, time, self._step)
-        if self._problem.comm.rank == 0:
+        if request.comm.rank == 0:
             # tqdm shows nothing without a terminal, or before the delay.
             shape = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
-            if self._bar is None:
-                self._bar = tqdm(total=end, disable=None, delay=1, bar_format=shape, leave=False)
-            self._stepper.on_step = lambda now: self._bar.update(min(now, end) - self._bar.n)
+            self._bar = tqdm(total=end, disable=None, delay=1, bar_format=shape, leave=False)
+        self.cause = ""
+
+    def restart(self, state: Data, time: float, degree: Shape) -> None:
+        if self._stepper is not None:
+            self._stepper.destroy()
+        self._known = state, time
+        self._stepper = Stepper(self._problem, self._source, degree, self._tol, self._options)
+        self._stepper.start(state, time, self._step)
+        if self._bar is not None:
+            self._stepper.on_step = lambda now: self._bar.update(min(now, self._end) - self._bar.n)
 
     def state_at(self, time: float) -> tuple[Field, Accuracy]:
         while True:
@@ -189,7 +201,7 @@ class _Run:
             if degree is None:
                 self._known = u, time
                 return u, accuracy
-            self.restart(state, since, degree, self._end)
+            self.restart(state, since, degree)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -7,28 +7,23 @@ import numpy as np
 from .._types import Comm, Shape
 from ..errors import ProblemError
 from ..petsc.runtime import PETSc
-from ..tensor.collective import largest
-from ..tensor.machine import available_bytes, ranks_on_node
-
-_SURELY_FREE = 2**28
+from ..tensor.machine import lack_of_memory
 
 
 def shortage(degree: Shape, vectors: float, comm: Comm) -> str | None:
     """Why so many tensors of this degree cannot be held, or None if they can. Collective."""
-    entries = math.prod(n + 1 for n in degree)
+    entries, most = math.prod(n + 1 for n in degree), np.iinfo(PETSc.IntType).max
     planes = -(-(degree[0] + 1) // comm.size)
     matrices = 14 * sum((n + 1) ** 2 for n in set(degree))
-    ranks = min(ranks_on_node(), comm.size)
-    need = 8 * ranks * (vectors * planes * (entries // (degree[0] + 1)) + matrices)
-    size = (
-        f"degree {degree} has {entries:.3g} unknowns and needs about {need / 1e9:.3g} GB of memory"
-    )
-    most = np.iinfo(PETSc.IntType).max
+    need = 8 * (vectors * planes * (entries // (degree[0] + 1)) + matrices)
     if entries > most:
-        return f"{size}; PETSc's index type counts only to {most} (see --with-64-bit-indices)"
-    if need > _SURELY_FREE and need > (free := -float(largest(comm, -available_bytes()))):
-        return f"{size} on each node, but only {free / 1e9:.3g} GB is available"
-    return None
+        return (
+            f"degree {degree} has {entries:.3g} unknowns, which need about "
+            f"{need * comm.size / 1e9:.3g} GB of memory and overflow PETSc's index type "
+            f"({most} at most; PETSc can be built --with-64-bit-indices)"
+        )
+    lack = lack_of_memory(need, comm)
+    return lack and f"degree {degree} has {entries:.3g} unknowns and needs {lack}"
 
 
 def require_room(degree: Shape, vectors: float, comm: Comm) -> None:

@@ -97,5 +97,5 @@ class LowRankStationary(Stationary):
         amplification = 1 / cycle.gap if discrete.is_direct else 1.0
         return Outcome(x, method, iterations, size, residual, error, 1.0, amplification)
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         """There are no PETSc objects."""

@@ -1,18 +1,18 @@
 """`solve` and `Solver`."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from contextlib import closing
 from typing import Any, Self
 
 import scipy.sparse as sp
 
 from .._types import Shape
 from ..errors import ProblemError
-from ..fields.box import as_degree, as_format, as_tolerance, degree_limit
 from ..fields.data import Data
 from ..fields.field import Field
 from ..fields.lowrank import Compressor
-from ..fields.survey import needed_degree
+from ..fields.request import Request
+from ..fields.survey import GridFunction, needed_degree
 from ..pde.operators import Operator
 from ..pde.problem import Problem
 from ..petsc.krylov import option_defaults
@@ -21,7 +21,6 @@ from ..petsc.shell import as_vec, sizes, slab_of
 from ..tensor.base import Tensor
 from ..tensor.collective import together
 from .adaptive import Adaptivity, first_degree
-from .limits import shortage
 from .lowrank import LowRankStationary, max_rank
 from .stationary import ITERATIVE_VECTORS, Stationary
 
@@ -93,44 +92,38 @@ def solve(
     >>> round(float(u(0.5, 0, 0)), 12)
     0.75
     """
-    is_low_rank = as_format(format) == "tucker"
+    request = Request(box, degree, tol, comm, max_degree, format)
     settings = Options(options, options_prefix, option_defaults())
     with settings.active():
-        is_promised, tol = tol is not None or degree is None, as_tolerance(tol)
-        divide: Any = "by a product" if is_low_rank else "fully"
-        problem = Problem(L, bc, box, comm, preconditioner, divide=divide)
-        source, limit = problem.source(f), degree_limit(max_degree, problem.dim, format)
-        adaptivity, survey = _adaptivity(problem, tol, limit, settings, is_low_rank)
-        is_adaptive, previous, cost = degree is None, None, 1
-        if is_adaptive:
-            degree = first_degree(problem, [source], problem.boundary_data(), tol, limit, survey)
-        while degree is not None:
-            kind = LowRankStationary if is_low_rank else Stationary
-            stationary = kind(problem, as_degree(degree, problem.dim), tol, settings)
-            try:
-                guess = previous and _padded(previous, stationary.discretization.space.shape)
-                u, accuracy, unknowns = stationary.solve(source, guess)
-            finally:
-                stationary.destroy()
-            if not stationary.discretization.is_direct and u.report:
-                previous, cost = unknowns, max(cost, u.report.iterations)
-            del stationary, unknowns
-            degree = (
-                problem.comm.bcast(adaptivity.next_degree(accuracy, cost)) if is_adaptive else None
-            )
-        accuracy.warn(tol, is_promised, adaptivity.cause)
-        return u
+        divide: Any = "by a product" if request.is_low_rank else "fully"
+        problem = Problem(L, bc, request, preconditioner, divide=divide)
+        return _solve_until_accurate(problem, problem.source(f), request, settings)
 
 
-def _adaptivity(
-    problem: Problem, tol: float, limit: Shape, settings: Options, is_low_rank: bool
-) -> tuple[Adaptivity, Callable[..., list[int | None]]]:
-    """The rule for raising the degree, and the survey of the data that gives the first one."""
-    if is_low_rank:
-        adaptivity = Adaptivity(tol, limit, lambda degree: None, patience=2500.0**3)
-        return adaptivity, Compressor(tol, max_rank(settings)).needed_degree
-    room = partial(shortage, vectors=ITERATIVE_VECTORS, comm=problem.comm)
-    return Adaptivity(tol, limit, room), needed_degree
+def _solve_until_accurate(
+    problem: Problem, source: GridFunction, request: Request, settings: Options
+) -> Field:
+    tol, limit, comm = request.tol, request.limit, request.comm
+    kind: type[Stationary] = Stationary
+    survey: Callable[..., list[int | None]] = needed_degree
+    adaptivity = Adaptivity(tol, limit, comm, ITERATIVE_VECTORS)
+    if request.is_low_rank:
+        kind, survey = LowRankStationary, Compressor(tol, max_rank(settings)).needed_degree
+        adaptivity = Adaptivity(tol, limit, comm, vectors=0, patience=2500.0**3)
+    degree: Shape | None = request.degree or first_degree(
+        problem, [source], problem.boundary_data(), tol, limit, survey
+    )
+    previous, cost = None, 1
+    while degree is not None:
+        with closing(kind(problem, degree, tol, settings)) as stationary:
+            guess = previous and _padded(previous, stationary.discretization.space.shape)
+            u, accuracy, unknowns = stationary.solve(source, guess)
+        if not stationary.discretization.is_direct and u.report:
+            previous, cost = unknowns, max(cost, u.report.iterations)
+        del stationary, unknowns
+        degree = None if request.degree else adaptivity.next_degree(accuracy, cost)
+    accuracy.warn(tol, request.is_promised, adaptivity.cause)
+    return u
 
 
 def _padded(unknowns: Tensor, shape: Shape) -> Tensor:
@@ -173,14 +166,14 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        if degree is None:
+        self._request = request = Request(box, degree, tol, comm)
+        if request.degree is None:
             raise ProblemError("Solver needs a degree; `solve` can choose one")
         self._options = Options(options, options_prefix, option_defaults())
         with self._options.active():
-            self._is_promised, self._tol = tol is not None, as_tolerance(tol)
-            problem = Problem(L, bc, box, comm, preconditioner)
+            problem = Problem(L, bc, request, preconditioner)
             self._live: Stationary | None = Stationary(
-                problem, as_degree(degree, problem.dim), self._tol, self._options
+                problem, request.degree, request.tol, self._options
             )
 
     @property
@@ -201,7 +194,7 @@ class Solver:
         """The solution for the source f."""
         with self._options.active():
             u, accuracy, _ = self._stationary.solve(self._stationary.problem.source(f))
-            accuracy.warn(self._tol, self._is_promised)
+            accuracy.warn(self._request.tol, self._request.is_promised)
             return u
 
     def rhs(self, f: Data) -> Any:
@@ -224,7 +217,7 @@ class Solver:
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""
         if self._live is not None:
-            self._live.destroy()
+            self._live.close()
             self._live = None
 
     def __enter__(self) -> Self:

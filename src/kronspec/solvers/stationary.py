@@ -17,6 +17,7 @@ from ..petsc.options import Options
 from ..petsc.runtime import PETSc
 from ..petsc.shell import MAT_TYPES
 from ..tensor.base import Tensor
+from ..tensor.collective import from_root
 from ..tensor.full import FullTensor
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Pinned
@@ -121,7 +122,7 @@ class Stationary:
         self, u: Field, source: GridFunction, outcome: Outcome, misfit: float
     ) -> Accuracy:
         accuracy = Accuracy.from_decay(u._tensor, self.problem, outcome.error if u.ranks else 0.0)
-        accuracy.disagreements = self.problem.comm.bcast(self.lifting.disagreements())
+        accuracy.disagreements = from_root(self.problem.comm, self.lifting.disagreements)
         if misfit < 1e-3 * accuracy.by_axis.sum():
             accuracy.allow_for_exactness(self.problem, source, u)
         accuracy.add_aliasing(self.problem, source, u)
@@ -152,5 +153,5 @@ class Stationary:
             )
         accuracy.by_axis += max(abs(defect) - noise, 0) / stiffest / 30
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self.system.destroy()

@@ -62,6 +62,18 @@ def together(comm: Comm) -> Iterator[None]:
         meet(comm, "finish")
 
 
+def require_same(comm: Comm, **arguments: Any) -> None:
+    """Ranks that were asked for different things would wait for each other for ever."""
+    first, *others = meet(comm, "compare", arguments)
+    for rank, other in enumerate(others, 1):
+        for name, value in other.items():
+            if value != first.get(name):
+                raise ProblemError(
+                    f"{name} must be the same on all ranks, but is {first.get(name)} on rank 0 "
+                    f"and {value} on rank {rank}"
+                )
+
+
 def shared_out(comm: Comm, jobs: Sequence[Callable[[], T]]) -> list[T]:
     """Run each job on one rank and give every rank all the results, identical to the bit."""
     with together(comm):

@@ -14,7 +14,11 @@ import scipy.linalg  # noqa: F401  (loads its BLAS before the pools are listed)
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
+from .._types import Comm
+from .collective import largest
+
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SURELY_FREE = 2**28
 _SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
 
@@ -43,6 +47,16 @@ def available_bytes() -> float:
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min(limits)
+
+
+def lack_of_memory(bytes_each: float, comm: Comm) -> str | None:
+    """Words for the shortage, if the ranks cannot each have so much. Collective."""
+    need = bytes_each * min(ranks_on_node(), comm.size)
+    if need > _SURELY_FREE and need > (free := -float(largest(comm, -available_bytes()))):
+        return (
+            f"about {need / 1e9:.3g} GB of memory on a node, where {free / 1e9:.3g} GB is available"
+        )
+    return None
 
 
 @cache

@@ -1,0 +1,44 @@
+"""`Field.interpolate`: a degree, a format and a report for data that needs no solve."""
+
+import math
+
+from ..chebyshev import decay
+from ..errors import ProblemError, warn_inaccurate
+from ..tensor.base import Tensor
+from ..tensor.machine import lack_of_memory
+from .data import Data
+from .grid import Grid
+from .interpolation import interpolate, resolve
+from .lowrank import Compressor
+from .report import Report
+from .request import Request
+from .sampler import checked_sampler
+from .survey import aliasing
+
+
+def approximate(data: Data, request: Request) -> tuple[Tensor, Report]:
+    box, comm, tol, degree = request.box, request.comm, request.tol, request.degree
+    sampler, compressor = checked_sampler(data, len(box), "the data", comm), Compressor(tol)
+    tensor: Tensor
+    if request.is_low_rank:
+        if degree is None:
+            found = compressor.needed_degree(sampler, box, comm, tol / 100, request.limit)
+            degree = tuple(top if n is None else n for n, top in zip(found, request.limit))
+        tensor = compressor.coefficients(sampler, Grid.chebyshev(box, degree, comm))
+    elif degree is None:
+        tensor, _ = resolve(sampler, box, comm, tol / 100, request.limit)
+    else:
+        entries = 3 * math.prod(n + 1 for n in degree) / comm.size + 4 * max(degree) ** 2
+        if lack := lack_of_memory(8 * entries, comm):
+            raise ProblemError(f"degree {degree} needs {lack}. Try format='tucker'")
+        tensor = interpolate(sampler, Grid.chebyshev(box, degree, comm))
+
+    scale, degree = tensor.norm(), tuple(n - 1 for n in tensor.shape)
+    error = float(2 * aliasing(sampler, box, comm, degree).sum()) + compressor.error * scale
+    resolved = error <= max(tol, 100 * decay.EPS) * scale
+    if request.is_promised and not resolved:
+        warn_inaccurate(
+            f"the interpolant has an error of about {error:.1e} at degree {degree}; "
+            "the data is not smooth, or needs a higher degree"
+        )
+    return tensor, Report("interpolation", 0, 0.0, 0.0, error + 4 * decay.EPS * scale, resolved)

@@ -1,0 +1,230 @@
+"""Bad input gets the same clear error on every rank, from every entry point."""
+
+import gc
+import math
+import re
+from pathlib import Path
+
+import cases
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import kronspec as ks
+from kronspec import Dx, Dy, Dz, Id
+
+pytestmark = pytest.mark.ranks(2)
+
+LAST = MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
+ENTRY_POINTS = {
+    "solve": lambda L, f, **k: ks.solve(-L, f, **k),
+    "tucker": lambda L, f, **k: ks.solve(-L, f, format="tucker", **k),
+    "eigs": lambda L, f, **k: ks.eigs(-L, 1, B=f, **k),
+    "evolve": lambda L, f, **k: ks.evolve(L, 0, [0.2], dt=0.1, f=f, **k),
+    "initial state": lambda L, f, **k: ks.evolve(L, f, [0.2], dt=0.1, **k),
+}
+every_entry_point = pytest.mark.parametrize("call", ENTRY_POINTS.values(), ids=list(ENTRY_POINTS))
+
+
+def raises(x, y, z):
+    if LAST:
+        raise KeyError("on one rank")
+    return 1 + x * x
+
+
+def unpicklable(x, y, z):
+    class Local(ValueError):
+        pass
+
+    if LAST:
+        raise Local("on one rank")
+    return 1 + x * x
+
+
+FAULTY = {
+    "raises": (raises, KeyError, "on one rank"),
+    "local class": (unpicklable, ValueError, "on one rank"),
+    "nan": (lambda x, y, z: 1 + x * (np.nan if LAST else 0), ks.ProblemError, "NaN at"),
+    "nan number": (np.nan if LAST else 1.0, ks.ProblemError, "not finite"),
+    "m6 complex": (lambda x, y, z: 2 + 1j * x, ks.ProblemError, "complex"),
+    "m6 complex number": (2 + 1j, ks.ProblemError, "complex"),
+    "wrong shape": (lambda x, y, z: np.ones(5), ks.ProblemError, "wrong shape"),
+    "array": (np.ones((9, 9, 9)), ks.ProblemError, "must be a number, a callable"),
+    "no return": (lambda x, y, z: None, ks.ProblemError, "must return numbers"),
+    "two arguments": (lambda x, y: x, ks.ProblemError, "must take 3 arguments"),
+    "ufunc": (np.sin, ks.ProblemError, "must take 3 arguments"),
+}
+
+
+@every_entry_point
+@pytest.mark.parametrize("name", FAULTY)
+@pytest.mark.parametrize("degree", [8, None])
+def test_m2_m6_bad_data(call, name, degree):
+    data, error, message = FAULTY[name]
+    with pytest.raises(error, match=message):
+        call(ks.laplacian(), data, degree=degree)
+
+
+@every_entry_point
+@pytest.mark.parametrize("name", ["raises", "nan", "m6 complex", "two arguments"])
+def test_m2_m6_bad_coefficient_or_boundary_data(call, name):
+    data, error, message = FAULTY[name]
+    with pytest.raises(error, match=message):
+        call(ks.div_grad(data), 1, degree=8)
+    with pytest.raises(error, match=message):
+        call(ks.laplacian(), 1, degree=8, bc=ks.Dirichlet(data))
+
+
+@pytest.mark.parametrize("scheme", ["beuler", "bdf", "arkimex"])
+def test_m2_in_the_middle_of_a_run(scheme):
+    late = lambda x, y, z, t: raises(x, y, z) if t > 0.25 else x
+    with pytest.raises(KeyError, match="on one rank"):
+        ks.evolve(ks.laplacian(), 0, [1], dt=0.1, f=late, degree=8, options={"ts_type": scheme})
+    with pytest.raises(KeyError, match="on one rank"):
+        ks.evolve(
+            ks.laplacian(),
+            0,
+            [1, 2],
+            dt=1,
+            degree=8,
+            callback=lambda t, u: raises(0, 0, 0) + u(0, 0, 0),
+        )
+    assert cases.POISSON.error(cases.POISSON.solve(degree=20)) < 1e-13
+
+
+@every_entry_point
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"box": [(0, 1), (1, 1), (0, 1)]}, "empty along y"),
+        ({"box": [(0, 1), (0, 1), (1, 0)]}, "reversed along z"),
+        ({"box": [(0, np.inf)] * 3}, "not finite along x"),
+        ({"box": (0, 1)}, "pairs"),
+        ({"box": [(0, 1)] * 2}, "dim=2"),
+        ({"degree": (8, 1, 8)}, "below the operator's order"),
+        ({"degree": -3}, "negative"),
+        ({"degree": 8.5}, "integer"),
+        ({"degree": (8, 8)}, "2 entries"),
+        ({"degree": 10**7}, "memory"),
+        ({"tol": 0}, "between 0 and 1"),
+        ({"bc": {"left": ks.Dirichlet(0)}}, "unknown face 'left'"),
+        ({"bc": {"x": ks.Dirichlet(0)}}, "needs 2 boundary conditions, but it has 0"),
+        ({"bc": {"x-": ks.Periodic(), "*": ks.Dirichlet(0)}}, "both x- and x\\+"),
+        ({"bc": {"y-": [ks.Dirichlet(0)] * 2, "y+": [], "*": ks.Dirichlet(0)}}, "not independent"),
+        ({"bc": ks.NormalDerivative(2, 0)}, "below the operator's order"),
+        ({"bc": 0}, "must be a condition"),
+    ],
+    ids=str,
+)
+def test_bad_arguments_on_one_rank(call, keywords, message):
+    is_local = not any(word in message for word in ("memory", "independent", "order", "dim"))
+    with pytest.raises(ks.ProblemError, match=message):
+        call(ks.laplacian(), 1, **{"degree": 8, **(keywords if LAST or not is_local else {})})
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs ranks that can differ")
+def test_ranks_that_ask_for_different_things():
+    for operator, f, degree in ((Id * (1 + LAST), 1, 8), (Id, 1 + LAST, 8), (Id, 1, 8 + LAST)):
+        with pytest.raises(ks.ProblemError, match="must be the same on all ranks"):
+            ks.solve(operator - ks.laplacian(), f, degree=degree)
+
+
+def test_too_large_a_degree_gets_an_estimate():
+    with pytest.raises(ks.ProblemError, match=r"\d GB of memory"):
+        ks.solve(Dx**2, 1, box=[(0, 1)], degree=10**6)
+    with pytest.raises(ks.ProblemError, match=r"1e\+21 unknowns.*index type"):
+        ks.solve(ks.laplacian(), 1, degree=10**7)
+    with pytest.raises(ks.ProblemError, match=r"\d GB of memory"):
+        ks.Field.interpolate(1, degree=10**5)
+
+
+@every_entry_point
+@pytest.mark.parametrize(
+    ("a", "message"),
+    [
+        (lambda x, y, z: x + 0.5, "changes sign"),
+        (lambda x, y, z: (x - 0.3) ** 2, "vanishes"),
+        (lambda x, y, z: x * x + y * y + (z + 0.123) ** 2, "vanishes"),
+    ],
+)
+def test_degenerate_leading_coefficient(call, a, message):
+    with pytest.raises(ks.ProblemError, match=rf"Dy\*\*2, {message} inside the box"):
+        call(Dx**2 + a * Dy**2 + Dz**2, 1)
+
+
+def test_a_jump_in_a_differentiated_coefficient():
+    with pytest.raises(ks.ProblemError, match="not smooth along x"):
+        ks.solve(ks.div_grad(lambda x, y, z: np.where(x > 0, 10, 1)), 1)
+
+
+def test_scalar_callables_work():
+    source = lambda x, y: (
+        2 * math.pi**2 * math.sin(math.pi * x) * math.sin(math.pi * y) if x < 9 else 0
+    )
+    u = ks.solve(-ks.laplacian(2), source, box=[(0, 1)] * 2)
+    assert u(0.5, 0.5) == pytest.approx(1, abs=1e-13)
+
+
+@pytest.mark.parametrize("format", ["full", "tucker"])
+@pytest.mark.parametrize(
+    ("size", "unit"), [(1e-6, 1), (1e6, 1), (1, 1e-100), (1, 1e100), (1e-6, 1e100)]
+)
+def test_scales_keep_their_relative_accuracy(size, unit, format):
+    case = cases.RANK_TWO_DIFFUSION
+    a = ks.Separable([(lambda t: 1 + (t / size) ** 2,) * 3, (lambda t: np.exp(t / size),) * 3])
+    source = lambda *p: unit / size**2 * case.source(*(t / size for t in p))
+    u = ks.solve(
+        -ks.div_grad(a),
+        source,
+        bc=ks.Dirichlet(unit),
+        box=[(-size, size)] * 3,
+        degree=22,
+        format=format,
+    )
+    assert cases.error(u / unit, lambda *p: 1 + cases.sines(*(t / size for t in p))) < 1e-12
+    assert u.report.resolved
+
+
+@pytest.mark.parametrize("format", ["full", "tucker"])
+@pytest.mark.parametrize("kinds", ["DDDDDD", "DDNNNN", "RRRRRR"])
+def test_aspect_ratio_of_1000(kinds, format):
+    case = cases.harmonic_with(kinds)
+    assert case.error(case.solve(box=[(0, 1), (0, 1), (0, 1e-3)], format=format)) < 1e-11
+
+
+def resident_bytes():
+    return 1024 * int(re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def next_communicator_number(comm):
+    spare = comm.Dup()
+    number = spare.py2f()
+    spare.Free()
+    return number
+
+
+CHURN = {
+    "dropped solver": (200, lambda: ks.Solver(ks.laplacian(), degree=24).solve(1)),
+    "solve": (200, lambda: ks.solve(ks.laplacian(), 1, degree=24)),
+    "eigs": (20, lambda: ks.eigs(ks.laplacian(), 1, degree=24)),
+    "evolve": (60, lambda: ks.evolve(ks.laplacian(), 0, [1], dt=1, f=1, degree=24)),
+    "tucker": (20, lambda: ks.solve(ks.laplacian(), 1, degree=24, format="tucker")),
+}
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads Linux's /proc")
+@pytest.mark.parametrize("name", CHURN)
+def test_m3_nothing_leaks(name, comm):
+    count, job = CHURN[name]
+    gc.disable()
+    try:
+        for k in range(count + 5):
+            if k == 5:
+                before = resident_bytes(), next_communicator_number(comm)
+            job()
+            if comm.rank == 0:
+                gc.collect(1 + (k % 50 == 0))
+    finally:
+        gc.enable()
+    assert resident_bytes() - before[0] < 4e6
+    assert next_communicator_number(comm) == before[1]
