@@ -4,7 +4,7 @@ VENV ?= .venv
 RIVALS ?= $(abspath .venv-rivals)
 RUN := $(abspath $(VENV))/bin
 
-.PHONY: demo test env lint headers c-example bench
+.PHONY: demo test env lint headers c-example install-check bench
 
 demo: env
 	$(RUN)/mpiexec -n 2 $(RUN)/kronspec solve examples/diffusion.toml
@@ -20,6 +20,9 @@ headers: env
 
 c-example: headers
 	bash examples/c_host/run.sh $(RUN) 2 -ksp_converged_reason
+
+install-check: env
+	bash tests/install_check.sh $(RUN)
 
 # About 15 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
 bench: env
