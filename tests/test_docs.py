@@ -42,7 +42,8 @@ def test_docstring_examples():
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links(name):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", PAGES[name].read_text()):
+    prose = re.sub(r"```.*?```", "", PAGES[name].read_text(), flags=re.S)
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", prose):
         path = PAGES[name].parent / target
         assert path.exists(), target
         if anchor:
