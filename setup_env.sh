@@ -76,7 +76,8 @@ write_launcher() {
 # Open MPI needs leave to run as root and to start more ranks than there are cores.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-export OMPI_MCA_orte_execute_quiet=1 # no banner after the program has said why it failed
+# No banner and no pause after a program has said why it failed.
+export OMPI_MCA_orte_execute_quiet=1 OMPI_MCA_odls_base_sigkill_timeout=0
 export PATH="$venv/bin:\$PATH"
 exec "$candidate" "\$@"
 LAUNCHER
@@ -115,6 +116,12 @@ from_existing() {
 import importlib.util, pathlib
 specs = map(importlib.util.find_spec, ["petsc4py", "slepc4py", "mpi4py", "numpy"])
 print(*dict.fromkeys(pathlib.Path(s.origin).parents[1] for s in specs if s), sep="\n")
+# mpi4py's wheel looks for an MPI at run time, and from here it might find another than PETSc's.
+import os, re, petsc4py.lib
+petsc4py.lib.ImportPETSc()
+maps = open("/proc/self/maps").read() if os.path.exists("/proc/self/maps") else ""
+if found := re.search(r"/\S*/libmpi(ch)?\.so\S*", maps):
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {found[0]!r})")
 PATHS
     install_kronspec
     write_launcher ${MPIEXEC:-"$(dirname "$python")/mpiexec" mpiexec mpirun \

@@ -33,7 +33,8 @@ def set_defaults(ksp: Any, operator: TensorMap, rtol: float) -> None:
 
 def option_defaults(prefix: str = "") -> dict[str, str]:
     """Those for which petsc4py has no call. Without this one, GMRES stalls short of rounding."""
-    return {f"{prefix}ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
+    owner = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+    return {f"{prefix}ksp_{owner}_cgs_refinement_type": "refine_ifneeded"}
 
 
 def inverse_in(ksp: Any) -> ApproximateInverse | None:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import petsc4py
+import petsc4py.lib
 from mpi4py import MPI  # noqa: F401  (MPI started here outlives PETSc)
 
 from ..errors import ConvergenceError, ProblemError
@@ -15,13 +16,13 @@ from .arguments import as_words, split_arguments
 from .compatibility import petsc_fault
 
 _STARTED_HERE = "petsc4py.PETSc" not in sys.modules
+# Loaded but not yet started, since starting it on the wrong MPI would crash.
+if (_fault := petsc_fault(petsc4py.lib.ImportPETSc())) is not None:
+    raise ProblemError(_fault)
 if _STARTED_HERE:
     petsc4py.init([*sys.argv[:1], *as_words(split_arguments(sys.argv[1:])[0])])
 
 from petsc4py import PETSc  # noqa: E402
-
-if (_fault := petsc_fault(PETSc)) is not None:
-    raise ProblemError(_fault)
 
 FAILED_SOLVE = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
 
