@@ -1,6 +1,7 @@
 import cases
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 
 import kronspec as ks
@@ -163,3 +164,28 @@ def test_the_size_of_the_box_does_not_matter(size):
 def test_refusals(keywords, message):
     with pytest.raises(ks.ProblemError, match=message):
         ks.eigs(-ks.laplacian(), 2, **keywords)
+
+
+def test_an_operator_that_is_far_from_normal():
+    with pytest.warns(ks.AccuracyWarning, match="ill-conditioned"):
+        values, fields = ks.eigs(14 * Dx - Dx**2, 3, box=PI_CUBE[:1])
+    assert np.abs(values / [50, 53, 58] - 1).max() < 100 * fields[0].report.error_estimate < 1e-2
+    for speed in (30, 100):
+        with pytest.raises(ks.ProblemError, match="too ill-conditioned"):
+            ks.eigs(speed * Dx - Dx**2, 3, box=PI_CUBE[:1])
+
+
+def test_a_degree_that_cannot_hold_the_nearest_wave_is_pointed_out():
+    keywords = {"target": 3.9, "box": [(0, 20 * np.pi), (0, np.pi)]}
+    with pytest.warns(ks.AccuracyWarning, match="may have been missed"):
+        ks.eigs(-ks.laplacian(2), 1, degree=24, **keywords)
+    assert_allclose(ks.eigs(-ks.laplacian(2), 1, **keywords)[0], 1 + 1.7**2)
+
+
+def test_an_indefinite_b():
+    values, _ = ks.eigs(-(Dx**2), 2, B=lambda x: x, box=[(-1, 1)])
+    s = abs(values[0]) ** (1 / 3)
+    (a, _, b, _), (c, _, d, _) = scipy.special.airy(s), scipy.special.airy(-s)
+    assert abs(a * d - b * c) < 1e-11 and values[0] == pytest.approx(-values[1])
+    values, _ = ks.eigs(Id - Dx**2, 2, B=Dx, box=PI_CUBE[:1])
+    assert_allclose(values, [8**0.5 * 1j, -(8**0.5) * 1j], atol=1e-10)

@@ -171,3 +171,52 @@ def test_progress_bar_needs_a_terminal(has_terminal):
     os.write(writer, b"end")
     assert (b"t = " in os.read(reader, 2**16)) == has_terminal
     os.close(reader), os.close(writer)
+
+
+LINE = {"bc": ks.Neumann(0), "box": [(-1, 1)]}
+
+
+def assert_honest_mass(mass, *arguments, **keywords):
+    with pytest.warns(ks.AccuracyWarning):
+        (u,) = ks.evolve(Dx**2, *arguments, **LINE, **keywords)
+    assert abs(u.integral() - mass) < 30 * u.report.error_estimate
+    return u
+
+
+def test_the_report_remembers_an_initial_state_that_was_not_resolved():
+    peak = lambda x: exp(-(((x - 0.1) / 0.02) ** 2)) / (0.02 * pi**0.5)
+    assert assert_honest_mass(1, peak, [1], dt=0.1).integral() == pytest.approx(1, abs=1e-3)
+    assert_honest_mass(1, peak, [1], dt=0.1, degree=24)
+    assert_honest_mass(0.6, lambda x: 1.0 * (abs(x - 0.1) < 0.3), [1], dt=0.1)
+
+
+def test_a_source_that_is_on_only_briefly():
+    f = lambda x, t: (1.01 < t < 1.51) * exp(-(((x - 0.3) / 0.08) ** 2)) / (0.08 * pi**0.5)
+    (u,) = ks.evolve(Dx**2, 0, [10], dt=0.1, f=f, **LINE)
+    assert u.integral() == pytest.approx(0.5, abs=1e-10)
+
+
+def test_a_pulse_from_nothing_is_no_blow_up():
+    (u,) = ks.evolve(Dx**2, 0, [1], dt=0.01, f=lambda x, t: exp(-(((t - 0.5) / 0.03) ** 2)), **LINE)
+    assert u(0) == pytest.approx(0.03 * pi**0.5, rel=1e-10)
+
+
+@pytest.mark.parametrize("scheme", ["beuler", "cn", "bdf"])
+def test_third_order(scheme):
+    keywords = {"bc": ks.Periodic(), "box": [(0, 2 * pi)], "options": {"ts_type": scheme}}
+    (u,) = ks.evolve(-(Dx**3), sin, [1], dt=0.01, **keywords)
+    assert cases.error(u, lambda x: sin(x + 1)) < (6e-3 if scheme == "beuler" else 2e-4)
+
+
+def test_adapting_does_not_chase_the_error_in_time():
+    wave = lambda x, t: sin(x - t)
+    bc = {"x-": ks.Dirichlet(wave), "x+": []}
+    (u,) = ks.evolve(-Dx, sin, [1], dt=0.01, bc=bc, box=[(-1, 1)], options={"ts_type": "cn"})
+    assert u.degree[0] < 40 and cases.error(u, lambda x: wave(x, 1)) < 1e-5
+
+
+def test_an_initial_state_that_breaks_the_conditions():
+    k = np.arange(1, 200, 2)[:, None]
+    exact = lambda x: (4 / (pi * k) * (1 + 0.05 * k**2) ** -20.0 * sin(k * x)).sum(axis=0)
+    (u,) = ks.evolve(Dx**2, 1, [1], dt=0.05, box=[(0, pi)])
+    assert cases.error(u, exact) < 1e-12

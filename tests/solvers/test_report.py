@@ -77,3 +77,31 @@ def test_high_rank_goes_to_the_grid_unless_terms_are_asked_for(capfd):
     assert "pointwise on a grid" in view(capfd, operator)
     out = view(capfd, operator, kronspec_coefficients="kronecker")
     assert float(out.split("splitting error: ")[1].split()[0]) < 1e-13
+
+
+@pytest.mark.parametrize("format", ["full", "tucker"])
+@pytest.mark.parametrize("a", [1e-4, 1e-8])
+def test_nearly_neumann_conditions(a, format):
+    bc = {"x": ks.Robin(a, 1, 0), "y": ks.Neumann(0)}
+    u = ks.solve(-ks.laplacian(2), 1, bc=bc, box=[(-1, 1)] * 2, format=format)
+    assert cases.error(u, lambda x, y: 1 / a + (1 - x * x) / 2) < 1e-12 / a
+
+    source = lambda x: a + (a + np.pi**2) * np.cos(np.pi * x)
+    u = ks.solve(a * Id - ks.Dx**2, source, bc=ks.Neumann(0), box=[(0, 1)], format=format)
+    assert cases.error(u, lambda x: 1 + np.cos(np.pi * x)) < 100 * u.report.error_estimate
+
+
+def test_a_peak_that_is_too_narrow_is_reported():
+    u = ks.solve(
+        -(ks.Dx**2), lambda x: 1 + 100 * np.exp(-(((x - 0.31) / 0.002) ** 2)), box=[(-1, 1)]
+    )
+    assert u.report.error_estimate > 1e-3
+    peak = lambda x, y: 1 + np.exp(-((x - 0.31) ** 2 + (y - 0.4) ** 2) / 0.01**2)
+    u = ks.Field.interpolate(peak, box=[(-1, 1)] * 2)
+    assert 0.01 < u.report.error_estimate / abs(u(0.31, 0.4) - 2) < 100
+
+
+def test_t_may_name_a_coordinate_outside_evolve():
+    exact = lambda x, t: x * t
+    u = ks.solve(ks.laplacian(2), 0, bc=ks.Dirichlet(exact), box=[(0, 1)] * 2)
+    assert cases.error(u, exact) < 1e-14

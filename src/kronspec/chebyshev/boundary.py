@@ -137,7 +137,11 @@ def _dense_null_basis(rows: Array) -> Array:
     """Polynomials that the rows ignore, such as the constant, stay columns of their own."""
     count, size = rows.shape
     free = int(np.argmax(rows.any(axis=0)))
-    rest = np.linalg.qr(_unit_rows(rows[:, free:])[0].T, mode="complete")[0][:, count:]
+    leading = _unit_rows(rows[:, free:])[0]
+    # Near Neumann conditions, the one vector is a constant plus tiny entries that must be exact.
+    weights = _unit_rows(leading.T)[1] if leading.shape[1] == count + 1 else np.ones((1, 1))
+    rest = np.linalg.qr(leading.T / weights, mode="complete")[0][:, count:] / weights
+    rest /= np.linalg.norm(rest, axis=0)
     basis = np.eye(size, size - count)
     basis[free:, free:] = rest
     return basis

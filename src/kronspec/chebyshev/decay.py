@@ -56,6 +56,16 @@ def truncation_error(profile: Array, scale: float, gain: float = 1.0) -> float:
     return first * max(gain, 1 / max(1 - rate, 8 / max(len(profile), 8)))
 
 
+def peak_factor(profiles: list[Array]) -> float:
+    """About the ratio of a tensor's largest value to the norm of its coefficients.
+
+    Many coefficients of like size make a peak far above their norm, or else a wave that stays
+    near it. This lies between the two.
+    """
+    shapes = [profile / (profile.max() or 1.0) for profile in profiles]
+    return math.prod(p.sum() / np.linalg.norm(p) if p.any() else 1.0 for p in shapes) ** 0.5
+
+
 def degrees_to_gain(profile: Array, factor: float) -> float:
     """How many more degrees the present rate of decay needs to divide the error by `factor`."""
     rate = _tail(profile)[1]

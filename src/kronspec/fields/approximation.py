@@ -1,6 +1,7 @@
 """`Field.interpolate`: a degree, a format and a report for data that needs no solve."""
 
 import math
+import operator
 
 from ..chebyshev import decay
 from ..errors import ProblemError, warn_inaccurate
@@ -35,6 +36,11 @@ def approximate(data: Data, request: Request) -> tuple[Tensor, Report]:
 
     scale, degree = tensor.norm(), tuple(n - 1 for n in tensor.shape)
     error = float(2 * aliasing(sampler, box, comm, degree).sum()) + compressor.error * scale
+    if error > max(tol, 100 * decay.EPS) * scale or any(map(operator.ge, degree, request.limit)):
+        # The lines may only have grazed a peak. A polynomial of full degree never comes here.
+        profiles = tensor.profiles()
+        tails = sum(decay.truncation_error(profile, scale) for profile in profiles)
+        error = max(error, decay.peak_factor(profiles) ** 2 * tails)
     resolved = error <= max(tol, 100 * decay.EPS) * scale
     if request.is_promised and not resolved:
         warn_inaccurate(

@@ -25,7 +25,8 @@ class Request:
             self.is_low_rank = as_format(format) == "tucker"
             self.limit = degree_limit(max_degree, len(self.box), format)
         # With a fixed degree and no tolerance, the user has asked for no accuracy in particular.
-        self.is_promised = tol is not None or degree is None
+        self.is_tol_given = tol is not None
+        self.is_promised = self.is_tol_given or degree is None
         require_same(
             self.comm,
             box=self.box,

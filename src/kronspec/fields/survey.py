@@ -15,8 +15,9 @@ from .grid import Grid
 
 GridFunction = Callable[[Grid], Array]
 
-# With this many lines across each axis, a peak a hundredth of the box wide touches one.
-_LINES = 20
+# By dimension: the lines across each axis, and the first degree along them. In three dimensions
+# that finds a peak a hundredth of the box wide, and in fewer the same effort finds narrower ones.
+_SURVEYS = {1: (1, 4095), 2: (128, 255), 3: (20, 47)}
 
 
 def separated(function: GridFunction, grid: Grid) -> CP | Tucker | None:
@@ -44,13 +45,14 @@ def needed_degree(
 
     `face` is an axis and a side, -1 or 1, for data that lives there.
     """
-    across = Grid.scattered(box, _LINES, comm)
+    lines, first = _SURVEYS[len(box)]
+    across = Grid.scattered(box, lines, comm)
     if face is not None:
         across = across.with_axis(face[0], np.array([float(face[1])]))
     result: list[int | None] = []
     scale = 0.0
     for axis in range(len(box)):
-        degree, found = 47, 0 if face is not None and axis == face[0] else None
+        degree, found = first, 0 if face is not None and axis == face[0] else None
         while found is None:
             profile = np.abs(line_series(function, across, axis, degree)).max(axis=1)
             scale = max(scale, profile.max())
@@ -70,7 +72,7 @@ def aliasing(
     response: Callable[[int, Array], Array] = lambda axis, modes: np.ones(len(modes)),
 ) -> Array:
     """For each axis, what sampling at `degree` gets wrong, times the response to each mode."""
-    across = Grid.scattered(box, 10, comm)
+    across = Grid.scattered(box, 10 if len(box) == 3 else 100, comm)
     errors = np.zeros(len(box))
     for axis, n in enumerate(degree):
         sizes = np.abs(line_series(function, across, axis, next_fast_len(2 * n + 6, True) - 1))

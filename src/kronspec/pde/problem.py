@@ -1,6 +1,7 @@
 """An operator with its box and conditions: all that does not depend on the degree."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._types import Array, Shape
 from ..errors import ProblemError
 from ..fields.box import AXIS_NAMES
-from ..fields.data import at_time, checked
+from ..fields.data import checked, depends_on_time
 from ..fields.field import Field
 from ..fields.grid import Grid
 from ..fields.request import Request
@@ -51,13 +52,10 @@ class Problem:
             for term in operator._monomials:
                 for data, _ in term.factors:
                     checked(data, self.dim, "a coefficient")
-            rows = [
-                row._replace(
-                    data=checked(at_time(row.data, 0.0), self.dim, f"the data on {row.face}")
-                )
-                for rows in self.constraints
-                for row in rows
-            ]
+            rows = [row for rows in self.constraints for row in rows]
+            for row in rows:
+                if not depends_on_time(row.data):
+                    checked(row.data, self.dim, f"the data on {row.face}")
         require_same(
             self.comm,
             L=[(term.scalar, term.orders) for term in operator._monomials],
@@ -85,10 +83,12 @@ class Problem:
         self.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
         self.means = self.means_of(self.coefficients)
 
-    def means_of(self, coefficients: Coefficients) -> dict[Orders, float]:
+    def means_of(
+        self, coefficients: Coefficients, mean: Callable[[Array], Any] = np.mean
+    ) -> dict[Orders, float]:
         survey = Grid.scattered(self.box, 8, self.comm)
         return {
-            key: constant_of(c) or float(np.mean(survey.gathered(c(survey))))
+            key: constant_of(c) or float(mean(survey.gathered(c(survey))))
             for key, c in coefficients.items()
         }
 
@@ -124,6 +124,10 @@ class Problem:
             [checked(row.data, self.dim, f"the data on {row.face}") for row in rows]
             for rows in self.constraints
         ]
+
+    def has_flux(self, axis: int) -> bool:
+        """A condition on a derivative turns a truncation error into a false flux through a face."""
+        return any(order for row in self.constraints[axis] for order, _ in row.weights)
 
     def leading(self, axis: int) -> float:
         """The mean coefficient of the highest derivative along an axis, if it has one."""

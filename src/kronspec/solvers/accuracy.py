@@ -1,6 +1,5 @@
 """Estimating the error of a solution, and saying so when it is too large."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,19 +37,12 @@ class Accuracy:
     def from_decay(cls, coefficients: Tensor, problem: Problem, noise: float = 0.0) -> "Accuracy":
         """A tail below the relative `noise` is the solver's, and says nothing of the degree."""
         profiles = coefficients.profiles()
+        profiles = [decay.peak_factor(profiles) * profile for profile in profiles]
         scale = float(scaled_norm(profiles[0]))
-        if scale:
-            # Many coefficients of like size make a peak far above their norm, or else a wave
-            # that stays near it. This factor lies between the two.
-            spread = math.prod(profile.sum() / scale for profile in profiles) ** 0.5
-            profiles, scale = [spread * profile for profile in profiles], spread * scale
         errors = np.zeros(problem.dim)
-        for axis, (profile, rows) in enumerate(zip(profiles, problem.constraints)):
-            # A condition on a derivative turns the truncation into a false flux through the face.
-            has_flux = any(order for row in rows for order, _ in row.weights)
-            errors[axis] = decay.truncation_error(
-                profile, scale * (1 + noise / decay.EPS), len(profile) / 2 if has_flux else 1
-            )
+        for axis, profile in enumerate(profiles):
+            gain = len(profile) / 2 if problem.has_flux(axis) else 1
+            errors[axis] = decay.truncation_error(profile, scale * (1 + noise / decay.EPS), gain)
         rounding = (8 + box_offset(problem.box)) * decay.EPS * scale
         return cls(scale, profiles, errors, rounding, problem.binder.error * scale)
 
@@ -138,7 +130,7 @@ class Accuracy:
             warn_inaccurate(f"the linear solver stopped short of tol = {tol:g}: {reached}")
         elif not self.meets(tol) and (is_promised or self.relative > _GROSS):
             if self.rounding > self.estimate / 2:
-                cause = "rounding error is in the way, as it is near a resonance"
+                cause = "the problem is ill-conditioned, and rounding error is in the way"
             elif self.coefficients > self.estimate / 3:
                 cause = "a coefficient that the operator differentiates is not smooth"
             cause = cause or "the degree is too low for this solution"

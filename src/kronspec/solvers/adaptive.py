@@ -20,33 +20,6 @@ _ROUGH_DATA_DEGREE = 32
 _CHEAP = 2**15  # unknowns below which a solve costs only its overhead
 
 
-def first_degree(
-    problem: Problem,
-    functions: Sequence[GridFunction],
-    boundary_data: list[list[object]],
-    tol: float,
-    limit: Shape,
-    survey: Callable[..., list[int | None]] = needed_degree,
-) -> Shape:
-    """High enough to see all the detail in the data, which a coarser grid could miss entirely."""
-    volume = [f for f in (*functions, *problem.coefficients.values()) if not is_constant(f)]
-    surveys = [(function, None) for function in volume] + [
-        (Sampler(g, problem.dim, f"the data on {row.face}"), (row.axis, row.side))
-        for rows, values in zip(problem.constraints, boundary_data)
-        for row, g in zip(rows, values)
-        if callable(g)
-    ]
-    degree = [_FIRST_DEGREE] * problem.dim
-    for function, face in surveys:
-        # Data counts for less than it seems to: the solve smooths it, and sampling errors in the
-        # coefficients cancel those in the source. Later steps make up for an underestimate.
-        is_direct_data = face is not None or (function in functions and problem.weight is None)
-        level = tol if is_direct_data else tol**0.5
-        found = survey(function, problem.box, problem.comm, level, limit, face)
-        degree = [max(d, _ROUGH_DATA_DEGREE if n is None else n + 4) for d, n in zip(degree, found)]
-    return tuple(max(min(n + n % 2, top), k) for n, top, k in zip(degree, limit, problem.orders))
-
-
 class Adaptivity:
     """Call `next_degree` after each solve. When it returns None, `cause` says why if it failed.
 
@@ -60,7 +33,39 @@ class Adaptivity:
         self._tol, self._limit, self._comm = max(tol, 40 * decay.EPS), limit, comm
         self._patience, self._vectors = patience, vectors
         self._history: list[Accuracy] = []
+        self._rough: set[int] = set()
         self.cause = ""
+
+    def first_degree(
+        self,
+        problem: Problem,
+        functions: Sequence[GridFunction],
+        boundary_data: Sequence[Sequence[object]] = (),
+        survey: Callable[..., list[int | None]] = needed_degree,
+    ) -> Shape:
+        """High enough to see all the detail in the data, which a coarser grid could miss."""
+        volume = [f for f in (*functions, *problem.coefficients.values()) if not is_constant(f)]
+        surveys = [(function, None) for function in volume] + [
+            (Sampler(g, problem.dim, f"the data on {row.face}"), (row.axis, row.side))
+            for rows, values in zip(problem.constraints, boundary_data)
+            for row, g in zip(rows, values)
+            if callable(g)
+        ]
+        degree = [_FIRST_DEGREE] * problem.dim
+        for function, face in surveys:
+            # Sampling errors in the coefficients cancel those in the source, so a rougher look
+            # does there. Later steps make up for an underestimate.
+            is_plain = face is not None or (function in functions and problem.weight is None)
+            level = self._tol if is_plain else self._tol**0.5
+            found = survey(function, problem.box, problem.comm, level, self._limit, face)
+            if face is not None or function in functions:
+                self._rough |= {axis for axis, n in enumerate(found) if n is None}
+            degree = [
+                max(d, _ROUGH_DATA_DEGREE if n is None else n + 4) for d, n in zip(degree, found)
+            ]
+        return tuple(
+            max(min(n + n % 2, top), k) for n, top, k in zip(degree, self._limit, problem.orders)
+        )
 
     def next_degree(self, accuracy: Accuracy, cost: float = 1) -> Shape | None:
         """`cost` is the work for each unknown, where that of a direct solve is 1."""
@@ -75,7 +80,12 @@ class Adaptivity:
         floor = accuracy.floor
         room = max(self._tol * accuracy.scale - floor, floor / 2)
         if errors.sum() <= room:
-            return None
+            # Data that no degree resolves leaves a smooth solution only if the grid has missed it.
+            doubled = tuple(
+                max(n, min(2 * n, top)) if k in self._rough else n
+                for k, (n, top) in enumerate(zip(degree, self._limit))
+            )
+            return doubled if doubled != degree else None
         level = room / len(degree)
         stuck = [k for k, n in enumerate(degree) if errors[k] > level and n >= self._limit[k]]
         level = max([level, *(errors[k] / 10 for k in stuck)])

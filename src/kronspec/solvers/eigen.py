@@ -1,6 +1,7 @@
 """`eigs`."""
 
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Shape
-from ..errors import ConvergenceError, ProblemError
+from ..chebyshev.decay import EPS
+from ..errors import ConvergenceError, ProblemError, warn_inaccurate
 from ..fields.data import real_number
 from ..fields.field import Field
 from ..fields.grid import Grid
@@ -21,12 +23,13 @@ from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
 from ..tensor.collective import require_same, together
 from .accuracy import Accuracy
-from .adaptive import Adaptivity, first_degree
+from .adaptive import Adaptivity
 from .eigenpairs import Eigenpairs
 from .limits import require_room
 from .search import Search
 from .stationary import ITERATIVE_VECTORS, discretize
 
+_ILL_CONDITIONED = 1e-4
 _SPURIOUS = 0.25  # the relative error at which a mode owes more to the truncation than to the PDE
 
 
@@ -95,11 +98,22 @@ def eigs(
         job = _Job(problem, problem.companion(B, "B"), int(k), target, request.tol, settings)
         pairs, cause = (job.at(request.degree), "") if request.degree else job.adapt(request.limit)
         worst = Accuracy.worst(pairs.accuracies)
+        if worst.rounding > _ILL_CONDITIONED:
+            raise ProblemError(
+                "the eigenvalues are too ill-conditioned for double precision, with a condition "
+                f"number of {worst.rounding / EPS:.0e} or more, and would be spurious. With strong "
+                "convection ξ·∇u − Δu, substitute u = exp(ξ·x/2) v, which makes L self-adjoint"
+            )
         if worst.by_axis.sum() > _SPURIOUS:
             value = pairs.values[np.argmax([one.relative for one in pairs.accuracies])]
             raise ProblemError(
                 f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
                 f"of {value:.6g} is not resolved at all, so that value may be spurious"
+            )
+        if any(map(operator.gt, job.needed, worst.degree)):
+            warn_inaccurate(
+                f"an eigenvalue nearer to the target may have been missed: the waves around it "
+                f"need degree {job.needed} or so, and the degree is {worst.degree}"
             )
         worst.warn(request.tol, request.is_promised, cause)
         return pairs.values, pairs.fields
@@ -123,10 +137,8 @@ class _Job:
     options: Options
 
     def __post_init__(self) -> None:
-        sizes = (
-            abs(m) / self.problem.lengths(key)
-            for key, m in self.problem.means_of(self.mass).items()
-        )
+        means = self.problem.means_of(self.mass, lambda values: np.abs(values).mean())
+        sizes = (abs(mean) / self.problem.lengths(key) for key, mean in means.items())
         self._mass_scale = max(sizes) or 1.0
         self._spacing = max(self.problem.scale / self._mass_scale, 1e-3 * abs(self.target))
         self._vectors = ITERATIVE_VECTORS + 6 * self.count + 20
@@ -143,44 +155,48 @@ class _Job:
         with Search(discrete, mass, self.options, self.tol) as search:
             basis = search.run(self.count, self.target, self._spacing)
         pairs = Eigenpairs(discrete, mass, self.mass, basis, self.target, self._spacing)
-        pairs.finish(self.count, search.method, search.iterations, self.tol)
-        if max(field.report.residual for field in pairs.fields if field.report) > max(
-            1e-3, self.tol
-        ):
+        stand_in = search.stand_in
+        pairs.finish(self.count, search.method, search.iterations, self.tol, stand_in.sensitivity)
+        worst = Accuracy.worst(pairs.accuracies)
+        residual = max(field.report.residual for field in pairs.fields if field.report)
+        if residual > max(1e-3, self.tol, 100 * (worst.by_axis.sum() + worst.rounding)):
             raise ConvergenceError(
-                f"the eigensolver did not converge: {search.method} left a large residual"
+                f"the eigensolver did not converge: {search.method} left a residual of {residual:.1e}"
             )
+        reach = abs(pairs.values[-1] - self.target) * (worst.relative < 1e-2)
+        shift = discrete.stand_in.shift if discrete.stand_in else 0.0
+        self.needed = self._wave_numbers(stand_in.eigenvalues, shift, reach)
         return pairs
 
-    def adapt(self, limit: Shape) -> tuple[Eigenpairs, str]:
-        problem = self.problem
-        none: list[list[object]] = [[0.0] * len(rows) for rows in problem.constraints]
-        degree: Shape | None = tuple(
-            map(
-                max,
-                first_degree(problem, [*self.mass.values()], none, self.tol**0.5, limit),
-                self._least_degree(limit),
-            )
-        )
-        adaptivity = Adaptivity(self.tol, limit, problem.comm, self._vectors)
-        while degree is not None:
-            pairs = self.at(degree)
-            cost = 10 * self.count if "direct" in pairs.method else 50 * self.count
-            degree = adaptivity.next_degree(Accuracy.worst(pairs.accuracies), cost)
-        return pairs, adaptivity.cause
-
-    def _least_degree(self, limit: Shape) -> Shape:
-        """Enough for any wave along one axis that could belong among the eigenvalues sought.
+    def _wave_numbers(self, spectra: list[Array], shift: float, reach: float) -> Shape:
+        """For each axis, the degree of the shortest wave whose eigenvalue is within reach.
 
         A lower degree would move such an eigenvalue far away, and no one would miss it.
         """
+        problem, sign = self.problem, self.problem.sign
+        ground = sum(sign * values[np.argmin(np.abs(values))].real for values in spectra)
+        spare = max((sign * self.target + reach) * self._mass_scale - sign * shift - ground, 0.0)
+        sizes = zip(map(problem.stiffness, range(problem.dim)), problem.orders)
+        return tuple(
+            int(1.1 * (spare / size) ** (1 / order)) + 2 if size else 0 for size, order in sizes
+        )
+
+    def adapt(self, limit: Shape) -> tuple[Eigenpairs, str]:
         problem = self.problem
-        reaction = problem.means.get((0,) * problem.dim, 0.0)
-        energy = max(problem.sign * (self.target * self._mass_scale - reaction), 0.0)
-        degree = []
-        for axis, top in enumerate(limit):
-            stiffness, order = problem.stiffness(axis), problem.orders[axis]
-            waves = (energy / stiffness) ** (1 / order) if stiffness else 0.0
-            waves += 2 * self.count ** (1 / problem.dim)
-            degree.append(max(min(int(1.1 * waves) + 16, top), order))
-        return tuple(degree)
+        adaptivity = Adaptivity(self.tol, limit, problem.comm, self._vectors)
+        least = 16 + int(2.2 * self.count ** (1 / problem.dim))
+        first = adaptivity.first_degree(problem, [*self.mass.values()])
+        degree = tuple(max(n, min(least, top)) for n, top in zip(first, limit))
+        while True:
+            pairs = self.at(degree)
+            worst = Accuracy.worst(pairs.accuracies)
+            raised: Shape | None = tuple(
+                max(n, min(needed + 14, top)) if needed > n else n
+                for n, needed, top in zip(degree, self.needed, limit)
+            )
+            if raised == degree:
+                cost = self.count * (10 if "direct" in pairs.method else 50)
+                raised = adaptivity.next_degree(worst, cost)
+            if raised is None or worst.rounding > _ILL_CONDITIONED:
+                return pairs, adaptivity.cause
+            degree = raised

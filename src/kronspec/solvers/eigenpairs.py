@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .._types import Array
 from ..chebyshev import series
+from ..chebyshev.decay import EPS
 from ..fields.field import Field
 from ..fields.interpolation import interpolate
 from ..pde.assembly import Assembly
@@ -83,7 +84,9 @@ class Eigenpairs:
     def _tensor(self, unknowns: Array) -> FullTensor:
         return self._discrete.coefficients(self._discrete.tensor(unknowns), None)
 
-    def finish(self, count: int, method: str, iterations: int, tol: float) -> None:
+    def finish(
+        self, count: int, method: str, iterations: int, tol: float, sensitivity: float
+    ) -> None:
         """Sets `values`, `fields` and `accuracies`, for the first `count` pairs."""
         problem, form = self._discrete.problem, self._form
         kept = count + int(count < len(form) and form[count, count - 1] != 0)
@@ -107,6 +110,9 @@ class Eigenpairs:
             u = Field(self._tensor(unknowns), problem.box)
             u = u * (_phase(u._tensor) / u.norm())
             accuracy = Accuracy.from_decay(u._tensor, problem)
+            # Far from normal, a small residual says little: all errors grow by the condition number.
+            accuracy.by_axis[accuracy.by_axis > EPS * accuracy.scale] *= max(1, sensitivity / 100)
+            accuracy.rounding += EPS * sensitivity * accuracy.scale
             residual = self._residual(value, unknowns)
             accuracy.solver = min(residual, 1e-3 * max(residual, 1e-11)) * accuracy.scale
             report = accuracy.report(method, iterations, residual, lifting.misfit(u._tensor), tol)

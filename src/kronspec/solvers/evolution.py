@@ -20,7 +20,7 @@ from ..petsc.krylov import option_defaults
 from ..petsc.options import Options
 from ..tensor.collective import require_same, together
 from .accuracy import Accuracy
-from .adaptive import Adaptivity, first_degree
+from .adaptive import Adaptivity
 from .stationary import ITERATIVE_VECTORS
 from .stepping import Stepper
 
@@ -90,11 +90,13 @@ def evolve(
         checked_sampler(u0, len(request.box), "the initial state", request.comm)
         negated = -L if isinstance(L, Operator) else L
         problem = Problem(negated, bc, request, divide="not" if moves else "fully")
-        run = cleanup.enter_context(closing(_Run(problem, f, step, times[-1], request, settings)))
-        degree = request.degree or _first_degree(
-            problem, u0, f, times[-1], request.tol, request.limit
-        )
-        run.restart(u0, 0.0, degree)
+        tol = request.tol
+        if moves and not request.is_tol_given:
+            # The scheme's own error has layers at the faces, which are not worth resolving.
+            order = 1 if settings.text("ts_type", "beuler") == "beuler" else 2
+            tol = max(tol, 1e-2 * min(step / (times[-1] or step), 0.1) ** order)
+        run = cleanup.enter_context(closing(_Run(problem, f, step, times, request, tol, settings)))
+        run.restart(u0, 0.0, request.degree or run.first_degree(u0))
 
         states: list[Field] = []
         worst: Accuracy | None = None
@@ -108,7 +110,7 @@ def evolve(
                     callback(time, u)
             states.append(u)
         assert worst is not None
-        worst.warn(request.tol, request.is_promised, run.cause)
+        worst.warn(tol, request.is_promised, run.cause)
         return states
 
 
@@ -136,19 +138,6 @@ def _checked_times(times: Any) -> list[float]:
     return values
 
 
-def _first_degree(
-    problem: Problem, u0: Data, f: Data, end: float, tol: float, limit: Shape
-) -> Shape:
-    moves = any(depends_on_time(row.data) for rows in problem.constraints for row in rows)
-    degrees = []
-    for time in (0.0, 0.37 * end, 0.71 * end, end)[: 4 if moves or depends_on_time(f) else 1]:
-        functions = [problem.source(at_time(f, time))]
-        functions += [Sampler(u0, problem.dim, "the initial state")] * (time == 0)
-        data = [[at_time(row.data, time) for row in rows] for rows in problem.constraints]
-        degrees.append(first_degree(problem, functions, data, tol, limit))
-    return tuple(np.max(degrees, axis=0).tolist())
-
-
 class _Run:
     """Steps from one output time to the next, and again at a higher degree if that is needed."""
 
@@ -157,31 +146,48 @@ class _Run:
         problem: Problem,
         source: Data,
         step: float,
-        end: float,
+        times: list[float],
         request: Request,
+        tol: float,
         options: Options,
     ) -> None:
-        self._problem, self._source, self._step, self._end = problem, source, step, end
-        self._tol, self._options = request.tol, options
+        self._problem, self._source, self._step, self._end = problem, source, step, times[-1]
+        self._times = times
+        self._request, self._options = request, options
         self._stepper: Stepper | None = None
         self._adaptivity: Adaptivity | None = None
         if request.degree is None:
-            self._adaptivity = Adaptivity(
-                request.tol, request.limit, request.comm, ITERATIVE_VECTORS
-            )
+            self._adaptivity = Adaptivity(tol, request.limit, request.comm, ITERATIVE_VECTORS)
         self._bar: Any = None
         if request.comm.rank == 0:
             # tqdm shows nothing without a terminal, or before the delay.
             shape = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
-            self._bar = tqdm(total=end, disable=None, delay=1, bar_format=shape, leave=False)
+            self._bar = tqdm(total=self._end, disable=None, delay=1, bar_format=shape, leave=False)
         self.cause = ""
+
+    def first_degree(self, u0: Data) -> Shape:
+        """That of the data at a few times. The stepper watches the source at all the others."""
+        problem, f = self._problem, self._source
+        assert self._adaptivity is not None
+        rows = [row for rows in problem.constraints for row in rows]
+        is_steady = not any(map(depends_on_time, [f, *(row.data for row in rows)]))
+        degrees = []
+        for time in self._end * np.array([0.0] if is_steady else [0, 0.37, 0.71, 1]):
+            functions = [problem.source(at_time(f, time))]
+            functions += [Sampler(u0, problem.dim, "the initial state")] * int(time == 0)
+            data = [[at_time(row.data, time) for row in rows] for rows in problem.constraints]
+            degrees.append(self._adaptivity.first_degree(problem, functions, data))
+        return tuple(np.max(degrees, axis=0).tolist())
 
     def restart(self, state: Data, time: float, degree: Shape) -> None:
         if self._stepper is not None:
             self._stepper.destroy()
         self._known = state, time
-        self._stepper = Stepper(self._problem, self._source, degree, self._tol, self._options)
-        self._stepper.start(state, time, self._step)
+        self._stepper = Stepper(
+            self._problem, self._source, degree, self._request.tol, self._options
+        )
+        following = next((later for later in self._times if later > time), time + self._step)
+        self._stepper.start(state, time, self._step, following - time)
         if self._bar is not None:
             self._stepper.on_step = lambda now: self._bar.update(min(now, self._end) - self._bar.n)
 

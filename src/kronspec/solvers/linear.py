@@ -36,6 +36,7 @@ class Outcome:
     error: float = 0.0  # of the unknowns, relative to their norm
     growth: float = 1.0  # of the solution over the preconditioned right-hand side
     amplification: float = 1.0  # of rounding errors
+    lowest: float = math.inf  # the modulus of the eigenvalue nearest to zero
 
 
 class LinearSystem:
@@ -100,6 +101,7 @@ class LinearSystem:
                 x.scale(unit)
             inverse = self.inverse
             outcome.amplification = 1 / inverse.gap if inverse.is_exact else outcome.growth
+            outcome.lowest = inverse.lowest
             return outcome
         finally:
             for vec in vecs:

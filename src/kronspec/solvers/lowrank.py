@@ -95,7 +95,9 @@ class LowRankStationary(Stationary):
             )
         error += discrete.compressor.error
         amplification = 1 / cycle.gap if discrete.is_direct else 1.0
-        return Outcome(x, method, iterations, size, residual, error, 1.0, amplification)
+        return Outcome(
+            x, method, iterations, size, residual, error, 1.0, amplification, cycle.lowest
+        )
 
     def close(self) -> None:
         """There are no PETSc objects."""

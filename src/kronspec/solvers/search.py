@@ -14,6 +14,7 @@ from ..petsc import krylov
 from ..petsc.options import Options
 from ..petsc.runtime import FAILED_SOLVE, PETSc, reason_name, slepc
 from ..petsc.shell import MAT_TYPES, create_mat, slab_of
+from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Combination
 from ..tensor.slabs import Slabs
 
@@ -73,6 +74,10 @@ class Search:
             is_complete = (count == 1 and not offset) or (reach and nearest >= reach[0] - slack)
             if is_complete or len(self.basis) + 2 >= math.prod(self._shape):
                 self.method = f"{eps.getType()}, {krylov.describe(eps.getST().getKSP())}"
+                # For its spectrum, which is the same whatever the shift.
+                self.stand_in = krylov.inverse_in(eps.getST().getKSP()) or ApproximateInverse(
+                    self._discrete.operator, self._mats[0].comm.tompi4py()
+                )
                 return [slab_of(vec, self._shape).copy() for vec in self.basis]
             start = self._random_vec()
 

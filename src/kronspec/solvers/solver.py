@@ -20,7 +20,7 @@ from ..petsc.options import Options
 from ..petsc.shell import as_vec, sizes, slab_of
 from ..tensor.base import Tensor
 from ..tensor.collective import together
-from .adaptive import Adaptivity, first_degree
+from .adaptive import Adaptivity
 from .lowrank import LowRankStationary, max_rank
 from .stationary import ITERATIVE_VECTORS, Stationary
 
@@ -110,8 +110,8 @@ def _solve_until_accurate(
     if request.is_low_rank:
         kind, survey = LowRankStationary, Compressor(tol, max_rank(settings)).needed_degree
         adaptivity = Adaptivity(tol, limit, comm, vectors=0, patience=2500.0**3)
-    degree: Shape | None = request.degree or first_degree(
-        problem, [source], problem.boundary_data(), tol, limit, survey
+    degree: Shape | None = request.degree or adaptivity.first_degree(
+        problem, [source], problem.boundary_data(), survey
     )
     previous, cost = None, 1
     while degree is not None:

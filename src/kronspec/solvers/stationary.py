@@ -131,6 +131,8 @@ class Stationary:
         accuracy.by_axis[accuracy.by_axis > decay.EPS * accuracy.scale] *= max(1.0, growth / 100)
         accuracy.by_axis += self._resonant_error * accuracy.scale / len(accuracy.by_axis)
         accuracy.rounding += decay.EPS * outcome.amplification / 4 * accuracy.scale
+        if outcome.lowest < 0.1 * self.problem.scale:
+            accuracy.rounding += decay.EPS * outcome.rhs_norm / outcome.lowest
         accuracy.solver = outcome.error * accuracy.scale
         return accuracy
 

@@ -17,9 +17,10 @@ from ..fields.data import at_time, depends_on_time
 from ..fields.field import Field
 from ..fields.interpolation import interpolate
 from ..fields.sampler import Sampler
+from ..fields.survey import GridFunction, aliasing
 from ..pde.lifting import Lifting
 from ..pde.operators import Id
-from ..pde.problem import Problem
+from ..pde.problem import Problem, is_constant
 from ..petsc import krylov
 from ..petsc.options import Options
 from ..petsc.runtime import PETSc, callback, reason_name
@@ -45,11 +46,14 @@ class Stepper:
         self._comm, self._shape = problem.comm, discrete.space.shape
         self._mass = discrete.assemble(problem.companion(Id, "Id"))
         self._mass_operator = Combination(self._mass.parts)
+        self._mass_size = self._mass.stand_in.shift if self._mass.stand_in else 1.0
         self._moves = any(depends_on_time(row.data) for rows in problem.constraints for row in rows)
         self._first_lifting = self._lifting(0.0)
         self._first_lift = self._first_lifting.tensor()
         self._forcing: dict[float | None, Array] = {}
         self._shift: float | None = None
+        self._largest_forcing = 0.0
+        self._source_aliasing = np.zeros(problem.dim)
         self._growth_rate: float | None = None
         self._objects: list[Any] = []
         self.on_step: Callable[[float], None] = lambda time: None
@@ -71,20 +75,44 @@ class Stepper:
         key = time if self._moves or depends_on_time(self._source) else None
         if key not in self._forcing:
             source = self._problem.source(at_time(self._source, time))
-            last = list(self._forcing.items())[-1:]
-            self._forcing = dict(
-                [*last, (key, self._discrete.rhs(source, self._lift(time)[1]).local)]
-            )
+            forcing = self._discrete.rhs(source, self._lift(time)[1])
+            self._forcing = dict([*list(self._forcing.items())[-1:], (key, forcing.local)])
+            self._largest_forcing = max(self._largest_forcing, forcing.norm())
+            if not is_constant(source) and (
+                depends_on_time(self._source) or len(self._forcing) == 1
+            ):
+                self._source_aliasing = np.maximum(self._source_aliasing, self._aliasing(source))
         return self._forcing[key]
+
+    def _aliasing(self, function: GridFunction) -> Array:
+        """The error that sampling leaves by the end of the stretch, for each unit of time.
+
+        The state soon becomes smooth, and then shows nothing of it.
+        """
+        problem, degree = self._problem, self._discrete.space.degree
+
+        def response(axis: int, modes: Array) -> Array:
+            rates = problem.stiffness(axis) * (1.0 * modes) ** problem.orders[axis]
+            # What is cut off just past the degree acts as a flux, which nothing damps.
+            is_flux = problem.has_flux(axis) & (modes >= degree[axis])
+            return np.where(is_flux, 0.5, 1 / (1 + self._duration * rates))
+
+        return aliasing(function, problem.box, self._comm, degree, response)
 
     def interpolant(self, state: Any) -> FullTensor:
         sampler = Sampler(state, self._problem.dim, "the initial state")
         return interpolate(sampler, self._discrete.space.grid)
 
-    def start(self, state: Any, time: float, step: float) -> None:
-        """Create the TS, with `state` as its solution at `time`."""
+    def start(self, state: Any, time: float, step: float, duration: float) -> None:
+        """Create the TS, with `state` as its solution at `time`. The first output is after `duration`."""
+        self._duration = duration
         coefficients, lift = self.interpolant(state), self._lift(time)[1]
         unknowns = self._discrete.projection(coefficients if lift is None else coefficients - lift)
+        self._initial_error = np.zeros(self._problem.dim)
+        if callable(state) and time == 0:
+            self._initial_error += self._aliasing(
+                Sampler(state, self._problem.dim, "the initial state")
+            )
         self._first_size = max(coefficients.norm(), 0.0 if lift is None else lift.norm())
         PETSc.garbage_cleanup(self._comm)
         self._kind = self._options.choice("kronspec_mat_type", MAT_TYPES)
@@ -143,11 +171,10 @@ class Stepper:
     def _after_step(self, ts: Any) -> None:
         with callback():
             time, size = ts.getTime(), self._state.norm(PETSc.NormType.INFINITY)
-            self._first_size = self._first_size or size
-            if not size <= _BLOWN_UP * self._first_size:
+            given = self._first_size + time * self._largest_forcing / self._mass_size
+            if not size <= _BLOWN_UP * given:
                 raise ConvergenceError(
-                    f"the run blew up: by t = {time:.6g} the solution had grown "
-                    f"from {self._first_size:.1e} to {size:.1e}"
+                    f"the run blew up: by t = {time:.6g} the solution had grown to {size:.1e}"
                 )
             self._check_growth(time - ts.getPrevTime())
             self.on_step(time)
@@ -159,11 +186,13 @@ class Stepper:
             inverse = inverse or ApproximateInverse(
                 self._discrete.operator, self._mat.comm.tompi4py()
             )
-            own, mass = self._discrete.stand_in, self._mass.stand_in
-            self._growth_rate = 0.0
-            if own is not None and mass is not None:
-                lowest = sum(values.real.min() for values in inverse.eigenvalues) + own.shift
-                self._growth_rate = -float(lowest) / mass.shift
+            own, self._growth_rate = self._discrete.stand_in, 0.0
+            if own is not None:
+                # With an odd order the unresolved modes may grow, and are better damped.
+                share = 1 if self._problem.sign < 0 else 4
+                spectra = [sorted(v, key=abs)[: len(v) // share + 1] for v in inverse.eigenvalues]
+                lowest = sum(np.real(values).min() for values in spectra) + own.shift
+                self._growth_rate = -float(lowest) / self._mass_size
         if self._growth_rate * step >= 1:
             cause = "a shorter dt may follow it"
             if self._problem.sign < 0:
@@ -212,6 +241,10 @@ class Stepper:
     ) -> tuple[Field, Accuracy]:
         lifting = lifting or self._first_lifting
         accuracy = Accuracy.from_decay(tensor, self._problem)
+        decayed = min(1.0, 100 * accuracy.scale / (self._first_size or 1.0))
+        if time:
+            accuracy.by_axis += decayed * self._initial_error
+            accuracy.by_axis += self._duration * self._source_aliasing / self._mass_size
         accuracy.disagreements = lifting.disagreements()
         ts, ksp = self.ts, self._ksp
         method = f"{ts.getType()}, {krylov.describe(ksp)}"

@@ -55,12 +55,12 @@ class ApproximateInverse:
         null = [mode for mode in modes if mode.gap < SINGULAR_GAP]
         unexpected = modes[min(expected, len(null)) :]
         self.gap = unexpected[0].gap if unexpected else 1.0
-        self.lowest = next((abs(mode.value) for mode in modes if mode not in null), 1.0)
+        self.lowest = next((abs(mode.value) for mode in modes if mode not in null), math.inf)
         if self.is_exact or self.gap >= _UNSAFE_GAP:
             solver.dropped = [mode.index for mode in null]
         else:
             # The resonance is the stand-in's, and need not be the operator's.
-            size = unexpected[0].scale or self.lowest
+            size = unexpected[0].scale or (self.lowest if self.lowest < math.inf else 1.0)
             # Towards the rest of the spectrum if that will do, so that a definite PC stays so.
             size = math.copysign(size, modes[-1].value.real)
             shifts = (solver.shift + size * np.array([0.03, 0.011, -0.03, -0.011])).tolist()
@@ -80,6 +80,11 @@ class ApproximateInverse:
     def eigenvalues(self) -> list[Array]:
         """Those of each axis. The stand-in's are their sums, shifted and scaled."""
         return [reduction.eigenvalues for reduction in self._solver.reductions]
+
+    @property
+    def sensitivity(self) -> float:
+        """The condition number of the stand-in's lowest eigenvalues."""
+        return math.prod(reduction.sensitivity for reduction in self._solver.reductions)
 
     def apply(self, rhs: Array, out: Array | None = None, transposed: bool = False) -> Array:
         pinned = self._pin is not None and self._comm.rank == 0

@@ -27,6 +27,7 @@ class Reduction:
     eigenvalues: Array
     is_diagonal: bool
     reason: str
+    sensitivity: float = 1.0  # the largest condition number among the lowest eigenvalues
 
     def transposed(self) -> "Reduction":
         """That of (Aᵀ, Mᵀ). Reversing the order keeps a triangular form upper triangular."""
@@ -47,18 +48,25 @@ def reduce_pencil(stiffness: Matrix, mass: Matrix, method: str) -> Reduction:
         halves = [_Inverse(a[p::2, p::2], m[p::2, p::2]) for p in (0, 1)]
     else:
         halves = [_Inverse(a, m)]
+    sensitivity = max(
+        half.conditions[np.argsort(-np.abs(half.values))[:2]].max() for half in halves
+    )
+    return replace(_reduced(halves, method), sensitivity=float(sensitivity))
+
+
+def _reduced(halves: list["_Inverse"], method: str) -> Reduction:
     note = ", split into even and odd halves" if len(halves) == 2 else ""
 
     if method == "recursive":
         return _joined([half.schur() for half in halves], False, "as asked" + note)
-    condition = max(half.condition for half in halves)
+    condition = max(half.conditions.max() for half in halves)
     reason = f"eigenvalue condition number {condition:.2g}"
     if method == "diagonal" and not condition < _USELESS_CONDITION:
         raise ProblemError(
             f"-pc_laplace_method diagonal cannot work with an {reason}; use auto or recursive"
         )
     # Diffusion alone makes the condition number grow slowly with the size, at no loss.
-    limit = 4 * np.sqrt(len(a)) + 10
+    limit = 4 * np.sqrt(sum(len(half.values) for half in halves)) + 10
     if method == "diagonal" or condition <= limit:
         reason = f"as asked, {reason}" if method == "diagonal" else f"{reason} <= {limit:.0f}"
         return _joined([half.diagonal() for half in halves], True, reason + note)
@@ -92,7 +100,7 @@ class _Inverse:
                 break
         else:
             raise ProblemError("the Laplace-like operator is singular along one axis")
-        sizes = np.sort(np.abs(self._values))[::-1]
+        sizes = np.sort(np.abs(self.values))[::-1]
         reference = min(2, len(sizes) - 1)
         if self._shift or sizes[0] > 1e3 * sizes[reference]:
             self._decompose(self._clear_shift(unit))
@@ -107,12 +115,12 @@ class _Inverse:
         self._k = scipy.linalg.lapack.dgetrs(lu, pivots, self._m)[0]
         if not np.isfinite(self._k).all():
             return False
-        self._values, self._right, self._left = _eigenvectors(self._k, shifted, self._m)
+        self.values, self._right, self._left = _eigenvectors(self._k, shifted, self._m)
         return True
 
     def _clear_shift(self, unit: float) -> float:
         """A shift the size of the lowest eigenvalues, and as far from all of them as can be."""
-        values = self._values[self._values != 0]
+        values = self.values[self.values != 0]
         spectrum = 1 / values - self._shift
         sizes = np.sort(np.abs(spectrum))
         scale = sizes[min(2, len(sizes) - 1)]
@@ -121,21 +129,21 @@ class _Inverse:
         return float(max(candidates, key=lambda shift: np.abs(spectrum + shift).min()))
 
     @property
-    def condition(self) -> float:
-        """The largest condition number of an eigenvalue."""
+    def conditions(self) -> Array:
+        """The condition number of each eigenvalue."""
         with np.errstate(over="ignore", invalid="ignore"):
             products = np.linalg.norm(self._right, axis=0) * np.linalg.norm(self._left, axis=1)
-        return float(np.nan_to_num(products.max(), nan=np.inf, posinf=np.inf))
+        return np.nan_to_num(products, nan=np.inf, posinf=np.inf)
 
     def diagonal(self) -> tuple[Array, Array, Array]:
-        form = np.diag(self._values.real)
-        pairs = np.flatnonzero(self._values.imag > 0)
-        form[pairs, pairs + 1] = self._values.imag[pairs]
-        form[pairs + 1, pairs] = -self._values.imag[pairs]
+        form = np.diag(self.values.real)
+        pairs = np.flatnonzero(self.values.imag > 0)
+        form[pairs, pairs + 1] = self.values.imag[pairs]
+        form[pairs + 1, pairs] = -self.values.imag[pairs]
         return self._inverted(form, self._right, self._left)
 
     def schur(self) -> tuple[Array, Array, Array]:
-        null = self._values[np.abs(self._values * self._shift - 1) < 1e-9].real
+        null = self.values[np.abs(self.values * self._shift - 1) < 1e-9].real
         if len(null) != 1:
             form, vectors = scipy.linalg.schur(self._k)
             return self._inverted(form, vectors, vectors.T)

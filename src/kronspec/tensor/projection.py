@@ -38,6 +38,7 @@ class Cycle:
     truncated: float
     iterations: int
     gap: float
+    lowest: float
 
 
 @dataclass
@@ -111,7 +112,8 @@ class ProjectionSolver:
         return [complex(value) for value in chosen]
 
     def _project(self, axis: int, candidates: Array, x: Tucker | None) -> _Axis:
-        kept = [np.eye(len(candidates), int(self._is_singular)), *([x.factors[axis]] if x else [])]
+        # The first basis function is the constant, where that is a null vector or nearly one.
+        kept = [np.eye(len(candidates), 1), *([x.factors[axis]] if x else [])]
         basis = np.linalg.qr(np.hstack(kept))[0]
         candidates = candidates / unit_for(float(np.abs(candidates).max()))
         size = float(np.linalg.norm(candidates))
@@ -139,6 +141,7 @@ class ProjectionSolver:
             m.index for k, m in enumerate(modes) if k < self._is_singular or m.gap < SINGULAR_GAP
         ]
         gap = modes[-1].gap if len(modes) > self._is_singular else 1.0
+        lowest = abs(modes[-1].value) if len(modes) > self._is_singular and gap > 1e-3 else np.inf
         if not self._is_direct and gap < 1e-3:
             # The resonance is the stand-in's, and need not be the operator's.
             solver.shift, solver.dropped = solver.shift + 0.1 * self._spans[0][0], []
@@ -157,7 +160,7 @@ class ProjectionSolver:
         kept = whole.truncated(tol * size)
         lost = Tucker(core - kept.full(), whole.factors).norm()
         change = Tucker(step, whole.factors).norm()
-        return Cycle(kept.mapped(bases), change / size, lost / size, iterations, gap)
+        return Cycle(kept.mapped(bases), change / size, lost / size, iterations, gap, lowest)
 
 
 def _krylov(operator: Kronecker, solver: LaplaceLikeSolver, first: Array) -> tuple[Array, int]:
