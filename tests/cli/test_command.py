@@ -81,6 +81,7 @@ def test_low_rank():
         ('equation = "lap(u) + exp(x*y)*u = 1"', ("-ksp_max_it", 1), 1, "did not converge"),
         ('equation = "lap(u) = 1"\ndegree = 900', ("-o", "no/u.h5"), 2, "folder does not exist"),
         ('equation = "lap(u) = 1"', ("--jsn",), 2, "unrecognized arguments"),
+        ('equation = "lap(u) = 1"', ("-out", "u.h5"), 2, "would go to PETSc"),
     ],
 )
 def test_an_error_is_one_line_printed_once(text, arguments, status, message, tmp_path):
@@ -121,3 +122,8 @@ def test_field_plot(dim, comm):
     if comm.rank == 0:
         labels = [axes.get_xlabel() for axes in figure.axes if axes.get_title()]
         assert labels == (["x", "x", "y"] if dim == 3 else ["x"]) + ["degree"]
+
+
+def test_a_viewer_that_cannot_be_opened_ends_all_ranks(tmp_path):
+    arguments = "solve", EXAMPLES / "poisson.toml", "-ksp_view", f"ascii:{tmp_path}/no/view.txt"
+    assert "view.txt" in command(*arguments, ranks=2, status=2, timeout=30).stderr

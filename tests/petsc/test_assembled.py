@@ -174,3 +174,42 @@ def test_inside_snes_where_the_matrix_changes():
         results.append((gathered(u), snes.getLinearSolveIterations()))
     assert_allclose(results[0][0], results[1][0], atol=1e-10)
     assert results[0][1] < results[1][1] / 2
+
+
+def test_dirichlet_values_by_penalty(generator):
+    on_face = np.arange(np.prod(SIZES)) % SIZES[0] == 0
+    matrix = cell_centred(SIZES, ["neumann"] * 3) + sp.diags(1e30 * on_face)
+    assert iterations_for(matrix.tocsr(), SIZES, generator) == 1
+
+
+def test_blocks_of_a_fieldsplit_on_a_dmda():
+    da = PETSc.DMDA().create(sizes=(9, 8), dof=2, stencil_width=1)
+    single, _ = on_dmda(cell_centred((9, 8), ["dirichlet"] * 2), (9, 8))
+    pointers, indices, entries = single.getValuesCSR()
+    rows = sp.kron(
+        sp.csr_matrix((entries, indices, pointers), (len(pointers) - 1, 72)), np.diag([1, 2]), "csr"
+    )
+    mat = da.createMat()
+    mat.setValuesCSR(
+        rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    )
+    mat.assemble()
+    ksp = PETSc.KSP().create()
+    ksp.setDM(da)
+    ksp.setDMActive(False) if PETSc.Sys.getVersion() < (3, 25) else ksp.setDMActive(
+        PETSc.KSP.DMActive.ALL, False
+    )
+    ksp.setOperators(mat)
+    blocks = {f"fieldsplit_{k}_{name}": value for k in (0, 1) for name, value in PC_OPTIONS.items()}
+    x, b = mat.createVecs()
+    b.set(1)
+    with options(
+        pc_type="fieldsplit",
+        pc_fieldsplit_0_fields=0,
+        pc_fieldsplit_1_fields=1,
+        ksp_rtol=1e-10,
+        **blocks,
+    ):
+        ksp.setFromOptions()
+        ksp.solve(b, x)
+    assert ksp.getIterationNumber() == 1 and (b - mat * x).norm() < 1e-10

@@ -154,3 +154,21 @@ def test_inside_ts_which_shifts_and_scales_the_mat():
 def test_bad_terms(terms, message):
     with pytest.raises(ks.ProblemError, match=message):
         ks.KroneckerOperator(terms)
+
+
+@pytest.mark.parametrize("size", range(2, 9))
+def test_an_axis_that_is_singular_up_to_rounding(size, generator):
+    for weight in (1.1, 0.3, 49 / 3):
+        difference = np.diff(np.eye(size), axis=0)
+        terms = laplace_terms([(weight * difference.T @ difference, np.eye(size))] * 2)
+        terms.append((np.eye(size),) * 2)
+        x = generator.normal(size=size**2)
+        result, _ = solve(
+            ks.KroneckerOperator(terms).to_mat(), kron_sum(terms) @ x, ksp_type="preonly"
+        )
+        assert_allclose(result, x, atol=1e-12)
+
+
+def test_sums_of_mats(generator):
+    (a, dense_a), (b, dense_b) = random_operator(generator), random_operator(generator)
+    assert_allclose(entries(a + a - b), 2 * dense_a - dense_b, atol=1e-12)

@@ -116,3 +116,14 @@ def test_importing_leaves_petsc_to_the_host():
         "print(ks.solve(ks.laplacian(), 0, degree=4).report.method)"
     )
     assert run("-c", script).stdout.startswith("bcgs")
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_objects_that_are_alive_at_exit(ranks):
+    script = """
+import numpy as np, kronspec as ks
+solver = ks.Solver(ks.laplacian(), degree=8)
+mat = ks.KroneckerOperator([(np.eye(2),)]).to_mat()
+print(solver.solve(0).report.method)
+"""
+    assert run("-c", script, "-log_view", ranks=ranks).stdout.startswith("direct")

@@ -112,6 +112,7 @@ def test_m5_other_eigensolvers(kind):
     ("options", "error"),
     [
         ({"eps_type": "gd"}, ks.ProblemError),
+        ({"eps_type": "unknown"}, ks.ProblemError),
         ({"eps_max_it": 1, "eps_ncv": 4}, ks.ConvergenceError),
         ({"st_ksp_max_it": 2}, ks.ConvergenceError),
         ({"st_ksp_type": "preonly"}, ks.ConvergenceError),

@@ -220,3 +220,16 @@ def test_an_initial_state_that_breaks_the_conditions():
     exact = lambda x: (4 / (pi * k) * (1 + 0.05 * k**2) ** -20.0 * sin(k * x)).sum(axis=0)
     (u,) = ks.evolve(Dx**2, 1, [1], dt=0.05, box=[(0, pi)])
     assert cases.error(u, exact) < 1e-12
+
+
+def test_options_cannot_spoil_a_step_in_silence():
+    run = lambda **options: ks.evolve(
+        Dx**2, sin, [0.25, 0.45], dt=0.1, box=[(0, pi)], options=options
+    )
+    assert run(ts_exact_final_time="stepover")[0](pi / 2) == pytest.approx(1 / (1.1**2 * 1.05))
+    for options in (
+        {"snes_lag_preconditioner": 9, "snes_lag_preconditioner_persists": True},
+        {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 2, "ksp_convergence_test": "skip"},
+    ):
+        with pytest.raises(ks.ConvergenceError, match="did not converge"):
+            run(**options)

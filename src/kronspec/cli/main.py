@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from .. import __version__
 from ..errors import AccuracyWarning, ConvergenceError, ProblemError
+from ..files.problem import KEYS
 from ..petsc.arguments import Arguments, split_arguments
 from .info import print_info
 from .solve import run
@@ -82,11 +84,14 @@ def _dispatch(is_root: bool) -> int:
 
 
 def _refuse_slips(petsc: Arguments) -> None:
-    for name in petsc:
+    """PETSc would ignore these in silence."""
+    for name, value in petsc.items():
         if name in ("json", "plot", "output", "help", "version"):
             raise ProblemError(f"-{name} would go to PETSc: did you mean --{name}?")
-        if name.startswith("o") and name.endswith((".h5", ".vtr")):
-            raise ProblemError(f"-{name} would go to PETSc: did you mean -o {name[1:]}?")
+        if name in (*KEYS, "dt", "times", "target"):
+            raise ProblemError(f"-{name} would go to PETSc: set {name} in the problem file")
+        if re.fullmatch(r"[^:]*\.(h5|vtr|png)", value or name):
+            raise ProblemError(f"-{name} would go to PETSc: write -o FILE or --plot FILE")
 
 
 def _only_output() -> TextIO:

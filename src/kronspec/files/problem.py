@@ -16,7 +16,7 @@ from .forms import Form
 from .formula import Formula, FormulaError
 from .reader import Reader
 
-_KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
+KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
 _TABLES = ["define", "boundary", "time", "eigen", "petsc"]
 _OTHER_WORDS = {
     "pde": "equation", "domain": "box", "n": "degree", "tolerance": "tol", "bc": "boundary",
@@ -39,7 +39,7 @@ class ProblemFile:
 
 def read_problem(name: str, raw: bytes) -> ProblemFile:
     """Raises `FileError`, whose message is one line."""
-    top = Document(name, raw, _KEYS).root.entries(_KEYS + _TABLES, _OTHER_WORDS)
+    top = Document(name, raw, KEYS).root.entries(KEYS + _TABLES, _OTHER_WORDS)
     if "equation" not in top:
         raise FileError(f'{name}:1:1: the file needs a line such as equation = "-lap(u) = 1"')
     box = top["box"].value if "box" in top else [[-1, 1]] * 3

@@ -131,7 +131,8 @@ def _constraints(
         raise ProblemError(
             f"the operator has order {order} in {name}, so that axis needs {order} boundary "
             f"condition{'s' * (order != 1)}, but it has {len(low) + len(high)}: {len(low)} on "
-            f"{name}- and {len(high)} on {name}+ (a list gives a face several, and [] none)"
+            f"{name}- and {len(high)} on {name}+ (a list gives a face several, [] none, "
+            "and the key '*' covers the faces not named)"
         )
     constraints = [
         Constraint(axis, side, tuple(condition._weights.items()), condition._data)

@@ -1,5 +1,6 @@
 """Where the rows of an assembled Mat lie on a grid. Axes run from the slowest to x, the fastest."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,17 +38,8 @@ class GridLayout:
 
 
 def find_layout(pc: Any, pmat: Any, given: Sequence[int] | None) -> GridLayout:
-    """From the option if it is set, and else from the DMDA of the Mat or of the PC."""
+    """From the DMDA of a Mat or of the PC, and else from the option."""
     rows, prefix = pmat.getSize()[0], pc.getOptionsPrefix() or ""
-    advice = f"or -{prefix}pc_laplace_grid nx,ny,nz for rows numbered with x fastest"
-    if given is not None:
-        if math.prod(given) != rows:
-            sizes = ",".join(map(str, given))
-            raise ProblemError(
-                f"-{prefix}pc_laplace_grid {sizes} has {math.prod(given)} points, "
-                f"but the matrix has {rows} rows"
-            )
-        return GridLayout.natural(given[::-1])
     fault = "this matrix comes with none"
     for dm in (*(mat.query("__PETSc_dm") for mat in pc.getOperators()[::-1]), pc.getDM()):
         if not isinstance(dm, PETSc.DMDA) or not dm:
@@ -57,8 +49,19 @@ def find_layout(pc: Any, pmat: Any, given: Sequence[int] | None) -> GridLayout:
         elif math.prod(dm.getSizes()) != rows:
             fault = f"this one has {math.prod(dm.getSizes())} points for {rows} rows"
         else:
-            blocks = np.array(pmat.comm.tompi4py().allgather(dm.getCorners()))[:, :, ::-1]
-            return GridLayout(dm.getSizes()[::-1], blocks[:, 0], blocks[:, 1])
-    raise ProblemError(
-        f"LaplaceLikePC needs a DMDA with one unknown for each point ({fault}), {advice}"
-    )
+            # The corners of a fieldsplit's sub-DM can be invalid, but these never are.
+            widths = dm.getOwnershipRanges()[::-1]
+            corners = itertools.product(*(np.cumsum(w) - w for w in widths))
+            extents = itertools.product(*widths)
+            return GridLayout(dm.getSizes()[::-1], np.array([*corners]), np.array([*extents], int))
+    if given is None:
+        raise ProblemError(
+            f"LaplaceLikePC needs a DMDA with one unknown for each point ({fault}), "
+            f"or -{prefix}pc_laplace_grid nx,ny,nz for rows numbered with x fastest"
+        )
+    if math.prod(given) != rows:
+        raise ProblemError(
+            f"-{prefix}pc_laplace_grid {','.join(map(str, given))} has {math.prod(given)} points, "
+            f"but the matrix has {rows} rows"
+        )
+    return GridLayout.natural(given[::-1])

@@ -1,5 +1,7 @@
 """Starting PETSc, unless a host already has, and turning its errors into plain ones."""
 
+import atexit
+import gc
 import re
 import sys
 from collections.abc import Iterator
@@ -9,7 +11,7 @@ from typing import Any
 
 import petsc4py
 import petsc4py.lib
-from mpi4py import MPI  # noqa: F401  (MPI started here outlives PETSc)
+from mpi4py import MPI  # first, so that MPI outlives PETSc
 
 from ..errors import ConvergenceError, ProblemError
 from .arguments import as_words, split_arguments
@@ -24,7 +26,22 @@ if _STARTED_HERE:
 
 from petsc4py import PETSc  # noqa: E402
 
+_FILE_ERRORS = (65, 66, 67)  # PETSC_ERR_FILE_OPEN, _READ and _WRITE
 FAILED_SOLVE = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
+
+
+@atexit.register
+def _outlive_python() -> None:
+    """Older petsc4py destroys what is still alive at exit only once Python has shut down.
+
+    That crashes on any Mat or PC of type python, so keep their owners from being destroyed.
+    """
+    if PETSc.Sys.isFinalized() or PETSc.Sys.getVersion() >= (3, 26):
+        return
+    harmless = PETSc.Viewer, PETSc.Vec, PETSc.IS, PETSc.DM
+    for thing in gc.get_objects():
+        if issubclass(type(thing), PETSc.Object) and not isinstance(thing, harmless) and thing:
+            thing.incRef()
 
 
 def slepc() -> Any:
@@ -68,9 +85,17 @@ def translated_errors() -> Iterator[None]:
     _raised_in_callback.clear()
     try:
         yield
-    except PETSc.Error as error:
+    except (PETSc.Error, SystemError) as caught:
+        # slepc4py 3.26 wraps the error in a SystemError.
+        error: Any = caught if isinstance(caught, PETSc.Error) else caught.__cause__
         if _raised_in_callback:
             raise _raised_in_callback.pop() from None
+        if not isinstance(error, PETSc.Error):
+            raise
+        if error.ierr in _FILE_ERRORS and MPI.COMM_WORLD.size > 1:
+            # Only one rank opens a viewer's file, and the others are waiting inside PETSc.
+            print(f"kronspec: error: {_plain(error)}", file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(2)
         raise _plain(error) from error
     finally:
         _raised_in_callback.clear()

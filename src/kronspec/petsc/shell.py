@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array, Comm, Shape
 from ..errors import ProblemError
-from ..tensor.kronecker import Kronecker, TensorMap, plus_identity, terms_of
+from ..tensor.kronecker import Combination, Kronecker, TensorMap, plus_identity, terms_of
 from ..tensor.machine import blas_share
 from ..tensor.norms import frobenius_norm, largest_row_sum
 from ..tensor.slabs import Slabs
@@ -107,7 +107,18 @@ class Shell:
 
 
 class ShellMat(PETSc.Mat):
-    """petsc4py has no hooks for these two. Without an `out` they work in place, as its own do."""
+    """petsc4py has no hooks for these. Without an `out` they work in place, as its own do."""
+
+    def axpy(self, alpha: float, X: Any, structure: Any = None) -> None:
+        if self.getType() != "python":
+            super().axpy(alpha, X, structure)
+            return
+        mine, other = self.getPythonContext().operator, operator_of(X)
+        if X.getType() != "python" or other is None or other.shape_in != mine.shape_in:
+            raise ProblemError(
+                "a Kronecker Mat can take only another of its shape: convert it to aij"
+            )
+        replace_operator(self, Combination([(1.0, mine), (alpha, other)]))
 
     def transpose(self, out: Any = None) -> Any:
         if self.getType() != "python":
@@ -126,7 +137,11 @@ class ShellMat(PETSc.Mat):
         if self.getType() != "python" or mat_type in (None, "same", "python"):
             return super().convert(mat_type, out)
         operator, comm = self.getPythonContext().operator, self.comm.tompi4py()
+        null_space, prefix = self.getNullSpace(), self.getOptionsPrefix()
         assembled = create_mat(operator, comm, "aij", self if out is None else out)
+        assembled.setOptionsPrefix(prefix)
+        if null_space:
+            assembled.setNullSpace(null_space)
         return assembled if mat_type == "aij" else PETSc.Mat.convert(assembled, mat_type)
 
 

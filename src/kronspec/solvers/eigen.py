@@ -161,7 +161,8 @@ class _Job:
         residual = max(field.report.residual for field in pairs.fields if field.report)
         if residual > max(1e-3, self.tol, 100 * (worst.by_axis.sum() + worst.rounding)):
             raise ConvergenceError(
-                f"the eigensolver did not converge: {search.method} left a residual of {residual:.1e}"
+                f"the eigensolver did not converge: {search.method} "
+                f"left a residual of {residual:.1e}"
             )
         reach = abs(pairs.values[-1] - self.target) * (worst.relative < 1e-2)
         shift = discrete.stand_in.shift if discrete.stand_in else 0.0

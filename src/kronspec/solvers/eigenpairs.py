@@ -110,7 +110,7 @@ class Eigenpairs:
             u = Field(self._tensor(unknowns), problem.box)
             u = u * (_phase(u._tensor) / u.norm())
             accuracy = Accuracy.from_decay(u._tensor, problem)
-            # Far from normal, a small residual says little: all errors grow by the condition number.
+            # Far from normal, all errors grow by the condition number, whatever the residual.
             accuracy.by_axis[accuracy.by_axis > EPS * accuracy.scale] *= max(1, sensitivity / 100)
             accuracy.rounding += EPS * sensitivity * accuracy.scale
             residual = self._residual(value, unknowns)

@@ -29,6 +29,7 @@ from ..tensor.full import FullTensor
 from ..tensor.inverse import ApproximateInverse
 from ..tensor.kronecker import Combination
 from .accuracy import Accuracy
+from .stages import StageWatch
 from .stationary import discretize
 
 _SCHEMES = ("beuler", "cn", "theta", "bdf", "arkimex", "alpha", "dirk")
@@ -104,7 +105,7 @@ class Stepper:
         return interpolate(sampler, self._discrete.space.grid)
 
     def start(self, state: Any, time: float, step: float, duration: float) -> None:
-        """Create the TS, with `state` as its solution at `time`. The first output is after `duration`."""
+        """Create the TS, with `state` at `time`. Its first output comes after `duration`."""
         self._duration = duration
         coefficients, lift = self.interpolant(state), self._lift(time)[1]
         unknowns = self._discrete.projection(coefficients if lift is None else coefficients - lift)
@@ -128,7 +129,6 @@ class Stepper:
         ts.setIJacobian(self._update_jacobian, self._mat)
         ts.setTime(time)
         ts.setMaxSteps(np.iinfo(np.int32).max)
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setTolerances(rtol=1e-6, atol=1e-6 * (self._first_size or 1.0))
         ts.setPostStep(self._after_step)
         ts.getSNES().setType("ksponly")
@@ -136,6 +136,8 @@ class Stepper:
         self._objects.append(self._ksp)
         krylov.set_defaults(self._ksp, jacobian, self._tol / 50)
         ts.setFromOptions()
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        self._watch = StageWatch(ts.getSNES(), self._ksp.getTolerances()[0])
         ts.setTimeStep(step)
         ts.setSolution(self._state)
         if ts.getType() not in _SCHEMES:
@@ -176,7 +178,12 @@ class Stepper:
                 raise ConvergenceError(
                     f"the run blew up: by t = {time:.6g} the solution had grown to {size:.1e}"
                 )
-            self._check_growth(time - ts.getPrevTime())
+            step = time - ts.getPrevTime()
+            if step <= 0:
+                return  # it failed, and `advance` will say why
+            self._check_growth(step)
+            rate = self._mass_size / step + self._problem.total_stiffness * max(self._shape)
+            self._watch.check(self._largest_forcing + rate * size, time)
             self.on_step(time)
 
     def _check_growth(self, step: float) -> None:
@@ -249,21 +256,9 @@ class Stepper:
         ts, ksp = self.ts, self._ksp
         method = f"{ts.getType()}, {krylov.describe(ksp)}"
         report = accuracy.report(
-            method, ts.getStepNumber(), self._last_residual(), lifting.misfit(tensor), self._tol
+            method, ts.getStepNumber(), self._watch.residual, lifting.misfit(tensor), self._tol
         )
         return Field(tensor, self._problem.box, report), accuracy
-
-    def _last_residual(self) -> float:
-        """That of the last linear solve."""
-        if not self.ts.getStepNumber():
-            return 0.0
-        ksp = self._ksp
-        rhs, image = ksp.getRhs(), self._mat.createVecLeft()
-        self._mat.mult(ksp.getSolution(), image)
-        image.axpy(-1, rhs)
-        residual = image.norm() / (rhs.norm() or 1.0)
-        image.destroy()
-        return residual
 
     def destroy(self) -> None:
         while self._objects:

@@ -96,14 +96,18 @@ class _Inverse:
             raise ProblemError("the Laplace-like operator has a zero mass matrix")
         unit = np.abs(a).max() / np.abs(m).max() or 1.0
         for shift in (0.0, 1e-7 * unit, -0.37 * unit):
-            if self._decompose(shift):
+            # Beside an eigenvalue of K that is all but infinite, the others are mere noise.
+            if self._decompose(shift) and (shift or self._dominance() < 1e9):
                 break
         else:
             raise ProblemError("the Laplace-like operator is singular along one axis")
-        sizes = np.sort(np.abs(self.values))[::-1]
-        reference = min(2, len(sizes) - 1)
-        if self._shift or sizes[0] > 1e3 * sizes[reference]:
+        if self._shift or self._dominance() > 1e3:
             self._decompose(self._clear_shift(unit))
+
+    def _dominance(self) -> float:
+        """The largest eigenvalue of K over the third, since there may be two null modes."""
+        sizes = np.sort(np.abs(self.values))[::-1]
+        return float(sizes[0] / (sizes[min(2, len(sizes) - 1)] or _EPS * sizes[0] or 1.0))
 
     def _decompose(self, shift: float) -> bool:
         shifted = self._a + shift * self._m
@@ -123,7 +127,7 @@ class _Inverse:
         values = self.values[self.values != 0]
         spectrum = 1 / values - self._shift
         sizes = np.sort(np.abs(spectrum))
-        scale = sizes[min(2, len(sizes) - 1)]
+        scale = min(sizes[min(2, len(sizes) - 1)], unit)
         scale = scale if scale > 1e3 * _EPS * abs(self._shift) else unit
         candidates = scale * np.array([0.25, -0.25, 0.6, -0.6])
         return float(max(candidates, key=lambda shift: np.abs(spectrum + shift).min()))

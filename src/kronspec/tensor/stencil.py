@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,7 +38,8 @@ class Stencil:
         known = {(0,) * len(shape), *(o for part in comm.allgather(list(values)) for o in part)}
         values = {offset: values.get(offset, zeros) for offset in sorted(known)}
         self.diagonal = values.pop((0,) * len(shape))
-        self.fixed = reduce(np.logical_and, (v == 0 for v in values.values()), np.full(count, True))
+        # A huge diagonal entry, as a penalty, fixes a value just as well.
+        self.fixed = sum(map(np.abs, values.values()), zeros) <= 1e-14 * np.abs(self.diagonal)
         # For each axis, the sum of the entries at each step along it, wrapping round.
         self.steps: list[dict[int, Array]] = [{} for _ in shape]
         self.diagonal_neighbours = np.zeros(count)  # once for each pair of axes that they cross
