@@ -37,7 +37,9 @@ if __name__ == "__main__":
     ks.solve(ks.laplacian(), 0)  # loads PETSc's BLAS, so that the limit below reaches it
     with threadpool_limits(1):
         rows = [
-            against_gemm(f"{problem}, {route}", n, target, lambda a=(problem, n, route): timed(*a))
+            against_gemm(
+                f"{problem}, {route}", n, target, lambda a=(problem, n, route): timed(*a, repeats=8)
+            )
             for problem, n, route, target in JOBS
         ]
         rows.append(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from kronspec.chebyshev import series
 from kronspec.tensor.factor import Factor
 from kronspec.tensor.kronecker import Kronecker
+from kronspec.tensor.products import local_products
 from kronspec.tensor.slabs import Slabs
 
 
@@ -53,3 +54,15 @@ def test_sum_of_products_through_halos_and_transposes(kinds, comm, generator):
     wanted = sum(along(along(along(x, a, 0), b, 1), c, 2) for a, b, c in terms)
     result = Kronecker(terms).apply(x[Slabs.even(x.shape, comm).owned], comm)
     assert_allclose(result, wanted[Slabs.even(wanted.shape, comm).owned], atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_both_local_axes_at_once(kind, transposed, generator):
+    matrices = [structured(kind, generator, *size) for size in ((61, 63), (56, 58))]
+    matrices = (
+        [m.T.tocsr() if sp.issparse(m) else m.T for m in matrices] if transposed else matrices
+    )
+    planes = generator.normal(size=(3, *(m.shape[1] for m in matrices)))
+    wanted = along(along(planes, matrices[0], 1), matrices[1], 2)
+    assert_allclose(local_products([*map(Factor, matrices)], planes, None), wanted, atol=1e-11)

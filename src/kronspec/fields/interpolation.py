@@ -1,6 +1,7 @@
 """Data to full coefficient tensors."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,9 +9,13 @@ import scipy.sparse as sp
 from .._types import Array, Comm, Matrix, Shape
 from ..chebyshev import decay, series
 from ..tensor.cp import CP
+from ..tensor.factor import Factor
 from ..tensor.full import FullTensor
+from ..tensor.products import first_axis_product, local_products
+from ..tensor.slabs import chunks
 from .box import Box
 from .grid import Grid
+from .sampler import Sampler
 from .survey import GridFunction, needed_degree, separated
 
 
@@ -30,12 +35,30 @@ def interpolate(
     if (terms := separated(function, grid)) is not None:
         terms = terms.mapped([column_series] * len(then)).mapped(then)
         return terms.to_full(grid.comm) if isinstance(terms, CP) else terms.to_full()
-    values = grid.tensor(function(grid))
-    transforms: dict[tuple[int, int], Matrix] = {}
-    for matrix, n in zip(then, values.shape):
-        if (id(matrix), n) not in transforms:
-            transforms[id(matrix), n] = matrix[:, :n] @ series.analysis(n - 1)
-    return values.mapped([transforms[id(matrix), n] for matrix, n in zip(then, values.shape)])
+    factors: dict[tuple[int, int], Factor] = {}
+
+    def transform(axis: int, length: int) -> Factor:
+        key = id(then[axis]), length
+        if key not in factors:
+            factors[key] = Factor(then[axis][:, :length] @ series.analysis(length - 1))
+        return factors[key]
+
+    # A few planes at a time are sampled and transformed, so the values are never all held.
+    shape = tuple(matrix.shape[0] for matrix in then)
+    planes = np.empty((grid.slabs.local_shape[0], *shape[1:]))
+    for part, values in _pieces(function, grid):
+        values = np.broadcast_to(values, (part.stop - part.start, *values.shape[1:]))
+        local = [transform(axis, n) for axis, n in enumerate(values.shape[1:], 1)]
+        local_products(local, np.ascontiguousarray(values), planes[part])
+    local_result = first_axis_product(transform(0, grid.shape[0]), planes, grid.comm)
+    return FullTensor(local_result, shape, grid.comm)
+
+
+def _pieces(function: GridFunction, grid: Grid) -> Iterator[tuple[slice, Array]]:
+    if isinstance(function, Sampler) and not hasattr(function.data, "_slab_on"):
+        return function.pieces(grid)
+    slab = function(grid)
+    return ((part, slab[part]) for part in chunks(len(slab), math.prod(grid.shape[1:])))
 
 
 def resolve(

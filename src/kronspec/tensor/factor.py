@@ -62,7 +62,7 @@ class Factor:
 
     def __init__(self, matrix: Matrix) -> None:
         self.shape = rows, columns = matrix.shape
-        self._fold = self._unfold = False
+        self.folds = self._unfold = False
         self._step = _difference_step(matrix) if max(rows, columns) > _SMALL else None
         pieces = _band_pieces(matrix) if max(rows, columns) > _SMALL else None
         if pieces is None:
@@ -74,7 +74,7 @@ class Factor:
     def _mirror_pieces(self, matrix: Array) -> list[_Piece] | None:
         """A transform between symmetric points and coefficients of alternating parity."""
         if pieces := _folded_pieces(matrix):
-            self._fold = True
+            self.folds = True
         elif pieces := _folded_pieces(matrix.T):
             self._unfold = True
             pieces = [(cols, rows, np.ascontiguousarray(block.T)) for rows, cols, block in pieces]
@@ -93,7 +93,7 @@ class Factor:
         if self._step is not None:
             _difference(source, self._step, final)
             return out
-        if self._fold:
+        if self.folds:
             source = _folded(source)
         target = np.empty(final.shape) if self._unfold else final
         for rows, columns, block in self._pieces:
@@ -114,7 +114,7 @@ class Factor:
     def strided_side(self) -> str | None:
         """Whether it is the rows or the columns alone that are split by parity, if either."""
         rows, columns, _ = self._pieces[0]
-        if self._fold or self._unfold or bool(rows.step) == bool(columns.step):
+        if self.folds or self._unfold or bool(rows.step) == bool(columns.step):
             return None
         return "rows" if rows.step else "columns"
 
@@ -133,6 +133,19 @@ class Factor:
             out = np.empty((count, self.shape[0], first)) if out is None else out
             for rows, columns, block in self._pieces:
                 np.matmul(block, planes[:, :, columns].swapaxes(1, 2), out=out[:, rows])
+        return out
+
+    def apply_folding_both(self, second: "Factor", planes: Array, out: Array | None) -> Array:
+        """This factor along axis 1 and `second` along axis 2, where both fold their input.
+
+        Folding is slow along the last axis, so each product transposes the planes.
+        """
+        out = np.empty((len(planes), self.shape[0], second.shape[0])) if out is None else out
+        folded = _folded(planes).swapaxes(1, 2)
+        for rows, columns, block in self._pieces:
+            half = _folded(folded[:, :, columns] @ block.T).swapaxes(1, 2)
+            for last_rows, last_columns, last_block in second._pieces:
+                out[:, rows, last_rows] = half[:, :, last_columns] @ last_block.T
         return out
 
 

@@ -30,6 +30,8 @@ def first_axis_product(factor: Factor, local: Array, comm: Comm) -> Array:
 
 def local_products(factors: Sequence[Factor | None], planes: Array, out: Array | None) -> Array:
     """The products along axes 1, 2, …, where factors[k] belongs to axis k + 1."""
+    if len(factors) == 2 and factors[0] and factors[1] and factors[0].folds and factors[1].folds:
+        return factors[0].apply_folding_both(factors[1], planes, out)
     sides = {factor and factor.strided_side() for factor in factors}
     if len(factors) == 2 and sides in ({"columns"}, {"rows"}):
         first, second = factors if sides == {"columns"} else factors[::-1]
