@@ -81,3 +81,9 @@ def test_p10_time_as_the_third_variable():
     u = cases.SPACE_TIME.solve(degree=30)
     assert u.report.method.startswith("direct")
     assert cases.SPACE_TIME.error(u) <= 1e-12
+
+
+@pytest.mark.ranks(2, 3)
+def test_p3_with_thick_slabs_in_the_pipeline():
+    case = cases.convection(100)
+    assert case.error(case.solve(degree=(60, 160, 60))) <= 1e-12

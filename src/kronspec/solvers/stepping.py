@@ -228,6 +228,7 @@ class Stepper:
         for stop in self._stops(time) if is_fixed else [time]:
             ts.setMaxTime(stop)
             ts.setTimeStep(min(self._step if is_fixed else ts.getTimeStep(), stop - ts.getTime()))
+            self._watch.resume()
             ts.solve(self._state)
             if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
                 name = reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason())

@@ -64,7 +64,7 @@ class Factor:
         self.shape = rows, columns = matrix.shape
         self.folds = self._unfold = False
         self._step = _difference_step(matrix) if max(rows, columns) > _SMALL else None
-        pieces = _band_pieces(matrix) if max(rows, columns) > _SMALL else None
+        pieces = _band_pieces(matrix) if rows and max(rows, columns) > _SMALL else None
         if pieces is None:
             matrix = np.ascontiguousarray(dense(matrix))
             if min(rows, columns) > _SMALL:
