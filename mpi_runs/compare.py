@@ -53,7 +53,7 @@ def draw(rows, path):
     )
     axes.invert_xaxis()
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower right", ncols=2)
     figure.savefig(path, dpi=110)
 
 

@@ -51,13 +51,17 @@ def peak_bytes():
 
 def in_new_process(script, *arguments, ranks=1, python=sys.executable, launcher=None):
     """Run a script with one thread for each rank, and read the JSON that it prints last."""
-    start = [launcher or str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)]
-    command = [
-        *start * (ranks > 1 or bool(launcher)),
-        str(python),
-        str(script),
-        *map(str, arguments),
-    ]
+    command = [str(python), str(script), *map(str, arguments)]
+    if ranks > 1 or launcher:
+        # Under `-m mpi4py`, an exception on one rank ends them all.
+        command[:1] = [
+            launcher or str(Path(python).with_name("mpiexec")),
+            "-n",
+            str(ranks),
+            command[0],
+            "-m",
+            "mpi4py",
+        ]
     done = subprocess.run(
         command, env={**os.environ, **ONE_THREAD}, stdout=subprocess.PIPE, text=True, check=True
     )
