@@ -132,9 +132,10 @@ def test_inside_ts_which_shifts_and_scales_the_mat():
     mode = np.einsum("i,j,k", wave, wave, wave).ravel()
     ts, u = PETSc.TS().create(), vec_of(mat, mode)
     ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
+    ts.setTimeStep(0.01)
     ts.setRHSFunction(PETSc.TS.computeRHSFunctionLinear)
     ts.setRHSJacobian(PETSc.TS.computeRHSJacobianConstant, mat)
-    with options(ts_type="beuler", ts_dt=0.01, ts_max_steps=3, ksp_type="preonly", **PC_OPTIONS):
+    with options(ts_type="beuler", ts_max_steps=3, ksp_type="preonly", **PC_OPTIONS):
         ts.setFromOptions()
     ts.solve(u)
     rate = 3 * 49 * (2 - 2 * np.cos(np.pi / 8))

@@ -127,3 +127,10 @@ mat = ks.KroneckerOperator([(np.eye(2),)]).to_mat()
 print(solver.solve(0).report.method)
 """
     assert run("-c", script, "-log_view", ranks=ranks).stdout.startswith("direct")
+
+
+def test_m4_a_deprecated_name_does_not_stay_behind():
+    before = PETSc.Options().getAll()
+    (u,) = ks.evolve(ks.Dx**2, 0, [1], dt=0.1, box=[(0, 1)], options={"ts_dt": 0.5})
+    assert u.report.iterations == 2
+    assert PETSc.Options().getAll() == before

@@ -42,6 +42,7 @@ class Options:
 
     def _insert(self) -> None:
         database = PETSc.Options()
+        self._present = set(database.getAll())
         for name, value in self._values.items():
             if not database.hasName(name):
                 database[name] = value
@@ -49,6 +50,9 @@ class Options:
 
     def _remove(self) -> None:
         database = PETSc.Options()
+        # PETSc moves the value of a deprecated option to its new name.
+        if not all(map(database.hasName, self._inserted)):
+            self._inserted = list(set(database.getAll()) - self._present)
         while self._inserted:
             del database[self._inserted.pop()]
 
