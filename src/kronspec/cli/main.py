@@ -16,6 +16,7 @@ from .. import __version__
 from ..errors import AccuracyWarning, ConvergenceError, ProblemError
 from ..files.problem import KEYS
 from ..petsc.arguments import Arguments, split_arguments
+from ..tensor.collective import abort
 from .info import print_info
 from .solve import run
 
@@ -62,8 +63,7 @@ def main() -> int:
             # Not foreseen, so perhaps on this rank alone, with the others waiting for it.
             if comm.size == 1:
                 raise
-            traceback.print_exc()
-            comm.Abort(FAILURE)
+            abort(traceback.format_exc(), FAILURE)
     if comm.rank == 0:
         lines = [f"warning: {w.message}" for w in caught if w.category is AccuracyWarning]
         for line in lines + [f"error: {message}"] * bool(message):

@@ -14,6 +14,7 @@ import petsc4py.lib
 from mpi4py import MPI  # first, so that MPI outlives PETSc
 
 from ..errors import ConvergenceError, ProblemError
+from ..tensor.collective import abort
 from .arguments import as_words, split_arguments
 from .compatibility import petsc_fault
 
@@ -94,8 +95,7 @@ def translated_errors() -> Iterator[None]:
             raise
         if error.ierr in _FILE_ERRORS and MPI.COMM_WORLD.size > 1:
             # Only one rank opens a viewer's file, and the others are waiting inside PETSc.
-            print(f"kronspec: error: {_plain(error)}", file=sys.stderr, flush=True)
-            MPI.COMM_WORLD.Abort(2)
+            abort(f"kronspec: error: {_plain(error)}", 2)
         raise _plain(error) from error
     finally:
         _raised_in_callback.clear()

@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -60,6 +61,13 @@ def together(comm: Comm) -> Iterator[None]:
         _exchange(comm, "finish", None, error)
     else:
         meet(comm, "finish")
+
+
+def abort(message: str, status: int) -> None:
+    """End the whole run, for an error that the other ranks cannot be told of."""
+    print(message, file=sys.stderr, flush=True)
+    time.sleep(0.5)  # MPICH's launcher drops output that it has not passed on yet
+    MPI.COMM_WORLD.Abort(status)
 
 
 def require_same(comm: Comm, **arguments: Any) -> None:
