@@ -12,7 +12,7 @@ demo: env
 	$(RUN)/mpiexec -n 2 $(RUN)/kronspec solve examples/diffusion.toml
 
 test: headers
-	$(RUN)/python -m pytest -q
+	OPENBLAS_NUM_THREADS=1 $(RUN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 env:
 	@PETSC=$(PETSC) VENV=$(VENV) bash setup_env.sh
