@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -35,6 +37,16 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             i for i in items if any(size in mark.args for mark in i.iter_markers("processes"))
         ]
+    # The longest go first, or the other worker would end up waiting for them.
+    items.sort(key=lambda item: item.path.name != "test_under_mpiexec.py")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Drop what MPI_Init added to the environment, which would confuse the workers' own MPI."""
+    listing = [sys.executable, "-c", "import os; print(*os.environ)"]
+    for name in {*subprocess.check_output(listing, text=True).split()} - {*os.environ}:
+        os.unsetenv(name)
 
 
 def pytest_runtest_logreport(report):

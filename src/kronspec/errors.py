@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from enum import Enum
+from typing import NamedTuple
 
 
 class ProblemError(ValueError):
@@ -15,6 +17,21 @@ class ConvergenceError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """An answer was returned, but it falls short of the tolerance."""
+
+
+class Severity(Enum):
+    """What a `Caution` does to the report."""
+
+    EXPLAINS = "If the tolerance is missed, this is named as the cause."
+    NEEDS_CHECK = "The same, and decay proves nothing, so the error is always solved for."
+    VOIDS = "The answer is never called resolved, and the user is always warned."
+
+
+class Caution(NamedTuple):
+    """A doubt about a problem or its data. `reason` is a clause that completes a warning."""
+
+    reason: str
+    severity: Severity = Severity.EXPLAINS
 
 
 def counted(count: int, noun: str) -> str:

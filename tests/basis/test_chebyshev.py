@@ -38,6 +38,16 @@ def test_term_interpolates_the_product_in_the_ultraspherical_basis(basis, width,
         assert_allclose(result, wanted, atol=1e-11 * np.abs(wanted).max())
 
 
+@pytest.mark.parametrize("basis", [0, 1, 2, 4])
+@pytest.mark.parametrize(("width", "columns"), [(40, 90), (100, 90), (100, 300)])
+def test_multiplication_by_a_long_series_gives_the_product(basis, width, columns, generator):
+    u, c = generator.normal(size=columns), generator.normal(size=width)
+    converted = lambda series: ultraspherical.conversion(len(series), 0, basis) @ series
+    wanted = converted(chebmul(c, u))
+    result = ultraspherical.multiplication(c, columns, basis) @ converted(u)
+    assert_allclose(result, wanted, atol=1e-12 * np.abs(wanted).max())
+
+
 def rows_of(size, conditions):
     row = lambda order, side: elimination.endpoint_row(size, order, side)
     return np.array([sum(w * row(k, side) for w, k, side in terms) for terms in conditions])

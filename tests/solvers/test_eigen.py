@@ -1,6 +1,7 @@
 import cases
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
@@ -214,3 +215,51 @@ def test_b_may_be_indefinite():
     values, _ = ks.eigs(Id - Dx**2, 2, B=Dx, box=PI_CUBE[:1])
     # u − u″ = λu′ is solved by exp(−λx/2) sin kx if λ² = −4(1 + k²).
     assert_allclose(values, [8**0.5 * 1j, -(8**0.5) * 1j], atol=1e-10)
+
+
+@pytest.mark.parametrize("degree", [None, 60])
+def test_a_weight_that_all_but_vanishes(degree):
+    # Hermite's equation, with the eigenvalues 2n. Cutting it off at ±6 moves them by under 1e-9.
+    w = lambda x: np.exp(-x * x)
+    values, _ = ks.eigs(-Dx * w * Dx, 3, B=w, bc=ks.Neumann(0), box=[(-6, 6)], degree=degree)
+    assert_allclose(values, [0, 2, 4], atol=1e-6)
+
+
+@on_two
+def test_a_b_that_is_zero_on_part_of_the_box_gives_the_finite_eigenvalues():
+    # For x > 0 the functions are √x J_{±1/6}(√λ x³ / 3), and for x < 0 they are 1 + x.
+    def at_the_end(value):
+        s, gamma = np.sqrt(value) / 3, scipy.special.gamma
+        parts = (gamma(1 + v) * (s / 2) ** -v * scipy.special.jv(v, s) for v in (-1 / 6, 1 / 6))
+        return sum(parts)
+
+    wanted = [scipy.optimize.brentq(at_the_end, *ends) for ends in ((10, 150), (150, 450))]
+    values, _ = ks.eigs(-(Dx**2), 2, B=lambda x: np.maximum(x, 0) ** 4, box=[(-1, 1)], tol=1e-8)
+    assert_allclose(values, wanted, rtol=1e-7)
+
+
+@on_two
+@pytest.mark.parametrize(
+    ("B", "degree"), [(0, None), (lambda x: 0 * x, None), (lambda x: 1.0 * (abs(x) < 0.1), 30)]
+)
+def test_too_few_finite_eigenvalues_are_refused(B, degree):
+    with pytest.raises(ks.ProblemError, match=r"B is (the )?zero"):
+        ks.eigs(-(Dx**2), 6, B=B, box=[(-1, 1)], degree=degree)
+
+
+@pytest.mark.parametrize("option", ["eps_gen_hermitian", "eps_hermitian", "eps_target_real"])
+def test_options_that_misdescribe_the_matrices_do_no_harm(option):
+    values, _ = ks.eigs(-ks.laplacian(2), 3, box=PI_CUBE[:2], options={option: None})
+    assert_allclose(values, [2, 5, 5], atol=1e-10)
+
+
+@pytest.mark.parametrize("option", ["eps_smallest_real", "eps_largest_magnitude"])
+def test_options_for_another_part_of_the_spectrum_are_refused(option):
+    with pytest.raises(ks.ProblemError, match="nearest to its target"):
+        ks.eigs(-ks.laplacian(2), 3, box=PI_CUBE[:2], options={option: None})
+
+
+@pytest.mark.parametrize("option", [{"eps_two_sided": True}, {"rg_type": "interval"}], ids=str)
+def test_options_for_other_eigenvectors_or_regions_are_refused(option):
+    with pytest.raises(ks.ProblemError, match=f"eigs takes no -{next(iter(option))}"):
+        ks.eigs(-ks.laplacian(1), 2, box=[(0, 1)], options=option)

@@ -148,6 +148,14 @@ def test_too_large_a_degree_gets_an_estimate():
     ],
 )
 def test_a_degenerate_leading_coefficient_is_refused(call, a, message):
+    if message == "changes sign" and call in (ENTRY_POINTS["solve"], ENTRY_POINTS["tucker"]):
+        # Of mixed type, and so solved. The source is made from (1 − x²)(1 − y²)(1 − z²).
+        def f(x, y, z):
+            X, Y, Z = 1 - x * x, 1 - y * y, 1 - z * z
+            return 2 * (Y * Z + a(x, y, z) * X * Z + X * Y)
+
+        assert call(Dx**2 + a * Dy**2 + Dz**2, f, degree=5)(0, 0, 0) == pytest.approx(1, abs=1e-9)
+        return
     with pytest.raises(ks.ProblemError, match=rf"Dy\*\*2, {message} inside the box"):
         call(Dx**2 + a * Dy**2 + Dz**2, 1)
 

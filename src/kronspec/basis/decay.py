@@ -72,6 +72,11 @@ def truncation_error(profile: Array, scale: float, gain: float = 1.0) -> float:
     return first * max(gain, 1 / max(1 - rate, 1 / most_terms))
 
 
+def slow_tail(profile: Array) -> float:
+    """The sum of the missing coefficients times p − 1, if they fall like k⁻ᵖ."""
+    return len(profile) * _largest_of_last(profile, 16)
+
+
 def degrees_to_gain(profile: Array, factor: float) -> float:
     """How many more degrees the present rate of decay needs to divide the error by `factor`."""
     rate = _extrapolated_tail(profile)[1]

@@ -24,6 +24,34 @@ class BoundaryRow(NamedTuple):
     low: float
     high: float
 
+    @property
+    def order(self) -> int:
+        """That of its highest derivative."""
+        return max(order for order, _ in self.weights)
+
+
+class LowOrderAxis(NamedTuple):
+    """Differences that stand in for an axis's equations, on as many points as it has unknowns.
+
+    Attributes
+    ----------
+    points : ndarray
+    from_equations : ndarray
+        The matrix from a residual to its values at the points.
+    to_unknowns : ndarray
+        The matrix from values at the points to the trial function that takes them.
+    derivatives : list of sparse matrix
+        The central differences of each order up to the axis's, under its conditions.
+    one_sided : list of sparse matrix
+        The backward and the forward difference, unless the axis has order 0.
+    """
+
+    points: Array
+    from_equations: Array
+    to_unknowns: Array
+    derivatives: list[Matrix]
+    one_sided: list[Matrix]
+
 
 class Basis(ABC):
     """A finite set of functions on an interval, with as many points to interpolate at.
@@ -110,6 +138,10 @@ class Basis(ABC):
     @abstractmethod
     def truncation_error(self, profile: Array, scale: float, gain: float = 1.0) -> float:
         """An estimate of the sum of the missing coefficients, and at least `gain` first ones."""
+
+    @abstractmethod
+    def slow_tail(self, profile: Array) -> float:
+        """The sum of the missing coefficients, but for a factor, if they decay algebraically."""
 
     @abstractmethod
     def degrees_to_gain(self, profile: Array, factor: float) -> float:
@@ -204,7 +236,19 @@ class ConstrainedBasis(ABC):
     def transfer_from(self, coarser: "ConstrainedBasis") -> Matrix:
         """The matrix that takes unknowns from a coarser basis with the same rows to this one."""
 
+    @abstractmethod
+    def taper(self, coarser: Basis) -> Matrix | None:
+        """A filter that fades out the equations which a coarser basis lacks, or None if it has all.
+
+        Cutting a rough source off sharply leaves large values at the ends, and so a false flux.
+        """
+
     @property
     @abstractmethod
     def projector(self) -> Array:
         """The matrix from coefficients to the unknowns that the mass matrix cannot tell apart."""
+
+    @property
+    def low_order(self) -> LowOrderAxis | None:
+        """The axis in low-order differences, or None if it has no such form."""
+        return None

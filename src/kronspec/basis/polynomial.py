@@ -1,16 +1,19 @@
 """One polynomial for a whole axis: Chebyshev coefficients, and ultraspherical equations."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.fft import next_fast_len
+from scipy.special import erfc, eval_gegenbauer, roots_gegenbauer
 
 from .._types import Array, Matrix
 from . import chebyshev, decay, ultraspherical
+from .differences import FEWEST_POINTS, three_point_differences
 from .elimination import eliminate, endpoint_row
-from .interface import Basis, BoundaryRow, ConstrainedBasis
+from .interface import Basis, BoundaryRow, ConstrainedBasis, LowOrderAxis
 from .interval import Interval
 
 # Points beyond twice the size, so that the coefficients that alias onto the lowest are seen too.
@@ -82,6 +85,9 @@ class ChebyshevBasis(Basis):
     def truncation_error(self, profile: Array, scale: float, gain: float = 1.0) -> float:
         return decay.truncation_error(profile, scale, gain)
 
+    def slow_tail(self, profile: Array) -> float:
+        return decay.slow_tail(profile)
+
     def degrees_to_gain(self, profile: Array, factor: float) -> float:
         return decay.degrees_to_gain(profile, factor)
 
@@ -112,7 +118,7 @@ class UltrasphericalBasis(ConstrainedBasis):
     """
 
     def __init__(self, basis: ChebyshevBasis, rows: Sequence[BoundaryRow]) -> None:
-        self.basis, self._order = basis, len(rows)
+        self.basis, self._order, self._conditions = basis, len(rows), rows
         half_width = basis.interval.half_width
         entries, self.row_scales = np.zeros((len(rows), basis.size)), np.zeros(len(rows))
         for i, row in enumerate(rows):
@@ -157,7 +163,48 @@ class UltrasphericalBasis(ConstrainedBasis):
         # The trial functions of two degrees are nested, so zeros extend the unknowns.
         return sp.eye(self.unknowns, coarser.unknowns, format="csr")
 
+    def taper(self, coarser: Basis) -> Matrix | None:
+        width = self.unknowns - coarser.size
+        if width <= 0:
+            return None
+        # This steepness makes the step's own ends as small as the ripple that it leaves.
+        place = (np.arange(self.unknowns) - coarser.size) / width
+        return sp.diags(erfc(math.sqrt(width) * (place - 0.5)) / 2 * (place >= 0) + (place < 0))
+
     @cached_property
     def projector(self) -> Array:
         meeting_conditions = np.eye(self.basis.size) - self.edge_lift @ self.rows
         return np.linalg.pinv(self.recombination.toarray()) @ meeting_conditions
+
+    @cached_property
+    def low_order(self) -> LowOrderAxis | None:
+        count, order = self.unknowns, self._order
+        highest = max((k for row in self._conditions for k, _ in row.weights), default=0)
+        if max(order, highest) > 2 or (order and count < FEWEST_POINTS):
+            return None
+        identity = sp.identity(count, format="csr")
+        if order == 0:
+            points, analysis = self.basis.points, self.basis.analysis()
+            return LowOrderAxis(points, self.to_grid(0), analysis, [identity], [])
+        points, from_equations = self._residual_on_points()
+        half_width = self.basis.interval.half_width
+        differences = three_point_differences(points, half_width, self._conditions)
+        if differences is None:
+            return None
+        one_sided, derivatives = [*differences[:2]], [identity, *differences[2 : 2 + order]]
+        to_unknowns = np.linalg.inv(self.basis.vandermonde(points) @ self.recombination)
+        return LowOrderAxis(points, from_equations, to_unknowns, derivatives, one_sided)
+
+    def _residual_on_points(self) -> tuple[Array, Array]:
+        """A point for each unknown, and the matrix from the equations to values there.
+
+        The points are the basis's own, less the nearest to each condition. A steep coefficient is
+        sampled there, and on others, such as Lobatto's, takes several times the iterations.
+        """
+        count, order, first = self.unknowns, self._order, self._conditions[0]
+        if order == 1 and not (first.low and first.high):
+            kept = slice(1, None) if first.low else slice(-1)
+            return self.basis.points[kept], np.linalg.inv(self.from_grid[:, kept])
+        # One periodic condition is as near to both ends, and gets the Gauss points.
+        points = self.basis.points[1:-1] if order == 2 else roots_gegenbauer(count, order)[0]
+        return points, eval_gegenbauer(np.arange(count), order, points[:, None])

@@ -11,6 +11,10 @@ import scipy.sparse as sp
 
 from .._types import Array, Matrix
 
+# Clenshaw's recurrence takes the square of a series's length for each column, and is the faster
+# one only below this length.
+_WIDE_SERIES = 64
+
 
 def differentiation(size: int, order: int) -> Matrix:
     """The matrix of d^order/dx^order, from basis 0 to basis `order`."""
@@ -43,9 +47,18 @@ def multiplication(series: Array, columns: int, basis: int) -> Matrix:
     else:
         lower, upper = np.where(k == 0, 1, 0.5), np.full(size, 0.5)
 
-    # Clenshaw's recurrence in the tridiagonal matrix of x, on diagonals stored by columns.
+    if width < _WIDE_SERIES:
+        bands = _bands_by_clenshaw(series, lower, upper)[:, :columns]
+    else:
+        bands = _bands_by_columns(conversion(width + 1, 0, basis) @ series, lower, upper, columns)
+    return sp.dia_matrix((bands, np.arange(-width, width + 1)), shape=(size, columns)).tocsr()
+
+
+def _bands_by_clenshaw(series: Array, lower: Array, upper: Array) -> Array:
+    """The diagonals, by columns, of a series in the matrix of x, which has these two diagonals."""
+    width = len(series) - 1
     centre = width + 1
-    current, previous = np.zeros((2, 2 * centre + 1, size))
+    current, previous = np.zeros((2, 2 * centre + 1, len(lower)))
     for j in range(width, -1, -1):
         first, last = centre - (width - j), centre + (width - j) + 1
         twice = 2.0 if j else 1.0
@@ -55,8 +68,25 @@ def multiplication(series: Array, columns: int, basis: int) -> Matrix:
         active[:, :-1] += current[first + 1 : last + 1, 1:] * (twice * lower[:-1])
         previous[centre] += series[j]
         current, previous = previous, current
-    offsets = np.arange(-width, width + 1)
-    return sp.dia_matrix((current[1:-1, :columns], offsets), shape=(size, columns)).tocsr()
+    return current[1:-1]
+
+
+def _bands_by_columns(first: Array, lower: Array, upper: Array, columns: int) -> Array:
+    """The same diagonals from the first column, since the columns obey the basis's recurrence."""
+    width = len(first) - 1
+    bands = np.zeros((columns, 2 * width + 1))
+    # Entry i of column j is in row j − width + i. Rows above the matrix stay zero.
+    below, above = (np.concatenate([np.zeros(width), diagonal]) for diagonal in (lower, upper))
+    above[width] = 0
+    bands[0, width:] = first
+    for j in range(columns - 1):
+        rows, column, following = slice(j, j + 2 * width + 1), bands[j], bands[j + 1]
+        following[:] = below[rows] * column
+        following[:-2] += (above[rows] * column)[2:]
+        if j:
+            following[:-2] -= upper[j] * bands[j - 1, 2:]
+        following /= lower[j]
+    return bands.T[::-1]
 
 
 def term(size: int, order: int, basis: int, series: Array | None = None) -> Matrix:

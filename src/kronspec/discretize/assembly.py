@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Array, Matrix
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.sampling.interpolator import Interpolator
+from ..kronecker.kronecker_sum_fit import fit_kronecker_sum
 from ..kronecker.operators import KroneckerProducts, KroneckerSum, LinearCombination, TensorMap
 from ..kronecker.pointwise import GridTerm, Pointwise
 from ..kronecker.terms import merge_terms
@@ -92,7 +93,14 @@ def assemble(
     terms = _SortedTerms(problem, trial, interpolator, tol, route)
     for orders, function in coefficients.items():
         terms.add(orders, function)
-    return terms.operator(needs_preconditioner=not is_dominated)
+    result = terms.operator(needs_preconditioner=not is_dominated)
+    if problem.is_degenerate and problem.mass is None and not trial.space.format.is_low_rank:
+        # A coefficient that changes sign has a useless mean, but may serve as an axis's mass
+        # matrix, as x does in u_xx − x u_yy. The PC finds that in the terms themselves.
+        fit = fit_kronecker_sum(LinearCombination(result.parts))
+        if fit is not None and fit[1] and not result.is_laplace_like:
+            result.preconditioning_operator = None
+    return result
 
 
 class _SortedTerms:

@@ -2,33 +2,43 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Comm
+from .._types import Array
 from ..basis.decay import EPS
-from ..basis.interface import Basis
-from ..basis.interval import Interval
 from ..equations.operators import Operator
 from ..equations.strong_form import Axes, orders_along, with_axis
-from ..errors import ProblemError
-from ..fields.approximation import resolved_interpolant
-from ..fields.box import Box, axis_name
+from ..errors import Caution, ProblemError, Severity
+from ..fields.approximation import degree_to_confirm, resolved_interpolant
+from ..fields.box import axis_name
 from ..fields.field import Field
 from ..fields.grid import Grid
-from ..fields.sampling.data import Separable
+from ..fields.request import Request
+from ..fields.sampling.data import Separable, Series
 from ..fields.sampling.grid_function import ComputedFunction, GridFunction
 from ..fields.sampling.sampler import Sampler
-from ..fields.sampling.survey import needed_degree
 from ..fields.space import Space
-from ..formats.tensor import apply_to_columns
+from ..fields.survey.lines import points_surveyed
+from ..fields.survey.needed_degree import needed_degree
+from ..fields.survey.shortfall import Shortfall, shortfall
+from ..parallel.collective import global_max
 from .coefficients import Coefficient, Orders, Product
 
-# The degrees at which interpolating stops, for data on the whole box and for a factor on a line.
+_LABEL = "a coefficient that the operator differentiates"
+# The degrees at which interpolating rough data stops, on the whole box and for a factor on a
+# line, unless a solve in the full format may go higher.
 _MAX_DEGREE, _MAX_LINE_DEGREE = 256, 2048
 _ROUGHEST = 5e-3  # the relative error at that degree which a kink passes, and a jump does not
+# Smooth data goes further, to the degree of a line along one axis, so long as the tensor has no
+# more entries than this or a few times the solve's own.
+_MAX_ENTRIES, _TIMES_THE_SOLVE = (_MAX_DEGREE + 1) ** 3, 3
+# A grid has met something new if the data is further from its interpolant than so many times the
+# error that was noted, and than the noise that resolved data may have.
+_KNOWN_ERROR_MARGIN, _DATA_NOISE = 100, 1e-10
 _RANGE_POINTS = 12  # along each axis, to find the range of the data
 # The error of a series is uniform, which is much where the function is small. The series of its
 # logarithm has no such weak spot. It is tried from this ratio of the largest value to the least,
@@ -40,14 +50,30 @@ _VERY_WIDE_RANGE = 1e4
 
 
 class _Differentiable(NamedTuple):
-    """A `Field` or `Separable` that stands for some data, or for its logarithm."""
+    """A `Field` or `Separable` that stands for some data, or for its logarithm.
+
+    `original` is what a `Field` interpolates, unless the user gave it.
+    """
 
     form: Any
     is_logarithm: bool = False
+    original: GridFunction | None = None
+
+
+class _WatchedSampler(Sampler):
+    """The sampler of an interpolant's derivative, which shows each grid to `watch` first."""
+
+    watch: Callable[[Grid], None]
+
+    def __call__(self, grid: Grid) -> Array:
+        self.watch(grid)
+        return super().__call__(grid)
 
 
 class Binder:
     """The maker of coefficients for the operators of one problem, which share their samplers.
+
+    It adds its doubts to `cautions`, also later, when a grid shows more than the survey did.
 
     Attributes
     ----------
@@ -55,10 +81,13 @@ class Binder:
         The relative error of the roughest data that had to be differentiated.
     """
 
-    def __init__(self, box: Box, comm: Comm) -> None:
-        self._box, self._comm = box, comm
+    def __init__(self, request: Request, cautions: list[Caution]) -> None:
+        self._box, self._comm = request.box, request.comm
+        self._request, self._cautions = request, cautions
+        self._limit = request.degree or request.max_degree
         self._samplers: dict[tuple[int, Axes], Sampler] = {}
         self._differentiable: dict[int, _Differentiable] = {}
+        self._largest_compared: dict[int, int] = {}  # the points of a grid, by interpolant
         self.error = 0.0
 
     def bind(self, operator: Operator) -> dict[Orders, Coefficient]:
@@ -77,18 +106,22 @@ class Binder:
             return [(plain,)]
         if id(data) not in self._differentiable:
             self._differentiable[id(data)] = self._differentiable_form(plain)
-        form, is_logarithm = self._differentiable[id(data)]
-        if not is_logarithm:
-            return [(self._sampler(form, axes),)]
+        stand_in = self._differentiable[id(data)]
+        if not stand_in.is_logarithm:
+            return [(self._sampler(stand_in.form, axes, stand_in),)]
         return [
-            (plain, *(self._sampler(form, part) for part in partition))
+            (plain, *(self._sampler(stand_in.form, part, stand_in) for part in partition))
             for partition in _partitions(axes)
         ]
 
-    def _sampler(self, data: Any, axes: Axes) -> Sampler:
+    def _sampler(self, data: Any, axes: Axes, stand_in: _Differentiable | None = None) -> Sampler:
         if (id(data), axes) not in self._samplers:
-            function = _differentiated(data, axes)
-            self._samplers[id(data), axes] = Sampler(function, len(self._box), "a coefficient")
+            arguments = _differentiated(data, axes), len(self._box), "a coefficient", self._cautions
+            if stand_in is None or stand_in.original is None:
+                self._samplers[id(data), axes] = Sampler(*arguments)
+            else:
+                self._samplers[id(data), axes] = watched = _WatchedSampler(*arguments)
+                watched.watch = partial(self._compare, stand_in)
         return self._samplers[id(data), axes]
 
     def _differentiable_form(self, sampler: Sampler) -> _Differentiable:
@@ -96,65 +129,130 @@ class Binder:
         if isinstance(data, Field):
             return _Differentiable(data)
         if isinstance(data, Separable):
-            terms = [[*map(self._on_line, term, self._box)] for term in data._terms]
-            return _Differentiable(Separable(terms))
-        finest = Space.of_polynomials(self._box, (_MAX_DEGREE,) * len(self._box), self._comm)
-        logarithm = self._better_logarithm(sampler, finest)
-        return _Differentiable(self._resolved(logarithm or sampler, finest), logarithm is not None)
+            axes = [[self._on_line(f, k) for f in axis] for k, axis in enumerate(sampler.factors)]
+            return _Differentiable(Separable(zip(*axes)))
+        all_axes = range(len(self._box))
+        finest = self._finest(all_axes, _MAX_DEGREE)
+        plain_degree = self._surveyed(sampler, finest, all_axes)
+        function, degree = self._better_logarithm(sampler, finest, plain_degree)
+        field = self._resolved(function, finest, degree, all_axes)
+        return _Differentiable(field, function is not sampler, function)
 
-    def _better_logarithm(self, sampler: Sampler, finest: Space) -> GridFunction | None:
-        """log |data|, if differentiating that is more accurate than differentiating the data."""
+    def _finest(self, axes: Sequence[int], least: int) -> Space:
+        """The space over some of the box's axes in which rough data is interpolated."""
+        is_full = not self._request.format.is_low_rank
+        degree = tuple(max(least, self._limit[k]) if is_full else least for k in axes)
+        return Space.of_polynomials(tuple(self._box[k] for k in axes), degree, self._comm)
+
+    def _surveyed(
+        self, function: GridFunction, finest: Space, axes: Sequence[int]
+    ) -> list[int | None]:
+        """The degree that resolves a function, from a look no coarser than a fixed degree."""
+        fixed = self._request.degree
+        least = fixed and [min(fixed[k], most) for k, most in zip(axes, finest.degree)]
+        return needed_degree(function, finest, EPS, least_degree=least)
+
+    def _better_logarithm(
+        self, sampler: Sampler, finest: Space, plain_degree: list[int | None]
+    ) -> tuple[GridFunction, list[int | None]]:
+        """log |data| if that is the better one to differentiate, else the data; and its degree."""
         values = sampler.all_values(Grid.scattered(self._box, _RANGE_POINTS, self._comm))
         sign = np.sign(values.flat[0])
         least, most = (sign * values).min(), (sign * values).max()
         if not 0 < _WIDE_RANGE * least < most:
-            return None
+            return sampler, plain_degree
         tiny = np.finfo(float).tiny
         logarithm = ComputedFunction(lambda grid: np.log(np.maximum(sign * sampler(grid), tiny)))
-        plain_degree, log_degree = (needed_degree(f, finest, EPS) for f in (sampler, logarithm))
+        log_degree = self._surveyed(logarithm, finest, range(finest.dim))
         allowance = _LOGARITHM_COST if most < _VERY_WIDE_RANGE * least else math.inf
-        for n, plain in zip(log_degree, plain_degree):
-            if n is None or n > allowance * ((plain or _MAX_DEGREE) + _LOGARITHM_EXTRA_DEGREES):
-                return None
-        return logarithm
+        for n, plain, limit in zip(log_degree, plain_degree, finest.degree):
+            if n is None or n > allowance * ((plain or limit) + _LOGARITHM_EXTRA_DEGREES):
+                return sampler, plain_degree
+        return logarithm, log_degree
 
-    def _on_line(self, factor: Any, interval: Interval) -> Any:
-        """A factor of a `Separable` as a number or a `_Line`."""
-        if not callable(factor):
-            return factor
-        finest = Space.of_polynomials((interval,), (_MAX_LINE_DEGREE,), self._comm)
-        u = self._resolved(Sampler(factor, 1, "a factor of a coefficient"), finest)
-        return _Line(u._space.bases[0], u._tensor.to_array())
+    def _on_line(self, factor: Sampler, axis: int) -> Any:
+        """A factor of a `Separable` as a number or a `Series`."""
+        if factor.constant is not None:
+            return factor.constant
+        finest = self._finest([axis], _MAX_LINE_DEGREE)
+        u = self._resolved(factor, finest, self._surveyed(factor, finest, [axis]), [axis])
+        return Series(u._space.bases[0], u._tensor.to_array())
 
-    def _resolved(self, function: GridFunction, finest: Space) -> Field:
-        """The interpolant to rounding error, or to an `error` that is noted, or a refusal."""
-        space, tensor, is_resolved = resolved_interpolant(function, finest, EPS)
+    def _resolved(
+        self, function: GridFunction, finest: Space, degree: list[int | None], axes: Sequence[int]
+    ) -> Field:
+        """The interpolant to rounding error, or to an `error` that is noted, or a refusal.
+
+        `degree` is the survey's, and `axes` are those of the box that `finest` spans.
+        """
+        lacks = {k: shortfall(function, finest, k, EPS) for k, n in enumerate(degree) if n is None}
+        finest = self._widened(finest, degree, lacks)
+        space, tensor, is_resolved = resolved_interpolant(function, finest, EPS, degree)
+        scale, errors = tensor.norm() or 1.0, np.zeros(space.dim)
         if not is_resolved:
-            scale, profiles = tensor.norm(), tensor.profiles()
-            errors = [b.truncation_error(p, scale) / scale for b, p in zip(space.bases, profiles)]
-            if max(errors) > _ROUGHEST:
-                along = f" along {axis_name(int(np.argmax(errors)))}" if space.dim > 1 else ""
-                raise ProblemError(
-                    f"a coefficient that the operator differentiates is not smooth{along}: "
-                    f"degree {max(finest.degree)} leaves an error of {max(errors):.0e}. "
-                    "A spectral method cannot take a jump in it"
-                )
-            self.error = max(self.error, sum(errors))
+            pairs = zip(space.bases, tensor.profiles())
+            errors[:] = [basis.truncation_error(p, scale) / scale for basis, p in pairs]
+        for k, lack in lacks.items():
+            if lack.degree is None or lack.degree > finest.degree[k]:
+                errors[k] = max(errors[k], lack.unseen)
+        errors = self._comm.bcast(errors)
+
+        worst = int(errors.argmax())
+        along = f" along {axis_name(axes[worst])}" if len(self._box) > 1 else ""
+        needed = lacks[worst].degree if worst in lacks else None
+        if errors[worst] > _ROUGHEST and needed is None:
+            raise ProblemError(
+                f"{_LABEL} is not smooth{along}: degree {finest.degree[worst]} leaves an error of "
+                f"{errors[worst]:.0e}. A spectral method cannot take a jump in it"
+            )
+        if errors[worst] > _ROUGHEST:
+            raise ProblemError(
+                f"{_LABEL} varies too fast{along} for degree {finest.degree[worst]}, and needs "
+                f"{needed} or so. Raise the degree, or give the coefficient as a Separable"
+            )
+        self.error = max(self.error, float(errors.sum()))
+        allowed = self._request.space(self._limit)
+        for k, lack in lacks.items():
+            on_box = Shortfall(axes[k], lack.degree, 0.0)
+            if on_box.outruns(allowed):
+                self._note(on_box.reason("a coefficient", allowed))
+            elif lack.degree and errors[k] > _DATA_NOISE:
+                self._note(lack.reason(_LABEL, finest))
         return Field(space, tensor)
 
+    def _widened(
+        self, finest: Space, degree: list[int | None], lacks: dict[int, Shortfall]
+    ) -> Space:
+        """The space with the degrees that smooth data needs beyond it, if that is affordable."""
+        wanted, longest = list(finest.degree), _MAX_LINE_DEGREE
+        if finest.dim == 1 or not self._request.format.is_low_rank:
+            longest = max(longest, *self._limit)  # only a single axis needs no square matrix
+        for k, lack in lacks.items():
+            if lack.degree is not None and lack.degree <= longest:
+                wanted[k] = max(wanted[k], degree_to_confirm(lack.degree))
+        used = (most if n is None else degree_to_confirm(n) for n, most in zip(degree, wanted))
+        entries = max(_MAX_ENTRIES, _TIMES_THE_SOLVE * math.prod(finest.shape))
+        return finest.with_degree(wanted) if math.prod(n + 1 for n in used) <= entries else finest
 
-class _Line:
-    """A function of one variable from its coefficients, which every process holds."""
+    def _compare(self, stand_in: _Differentiable, grid: Grid) -> None:
+        """Note how far an interpolant is from its data, on a grid that is finer than any before."""
+        field, size = stand_in.form, math.prod(grid.shape)
+        if size <= self._largest_compared.get(id(field), points_surveyed(len(self._box))):
+            return
+        self._largest_compared[id(field)] = size
+        assert stand_in.original is not None
+        values = stand_in.original.shared_slab(grid)
+        sizes = [np.abs(a).max(initial=0.0) for a in (values - field._slab_on(grid), values)]
+        misfit, peak = global_max(self._comm, sizes)
+        error = float(misfit / (peak or 1.0))
+        if error > max(_KNOWN_ERROR_MARGIN * self.error, _DATA_NOISE):
+            self.error = error
+            self._note(f"{_LABEL} has a feature that is too narrow for its survey")
 
-    def __init__(self, basis: Basis, coefficients: Array) -> None:
-        self._basis, self._coefficients = basis, coefficients.reshape(-1, 1)
-
-    def __call__(self, x: Array) -> Array:
-        evaluation = self._basis.evaluation(self._basis.interval.to_reference(np.ravel(x)))
-        return apply_to_columns(evaluation, self._coefficients).reshape(np.shape(x))
-
-    def derivative(self) -> "_Line":
-        return _Line(self._basis, self._basis.derivative(self._coefficients))
+    def _note(self, reason: str) -> None:
+        caution = Caution(reason, Severity.NEEDS_CHECK)
+        if caution not in self._cautions:
+            self._cautions.append(caution)
 
 
 def _partitions(axes: Axes) -> list[tuple[Axes, ...]]:
@@ -171,13 +269,13 @@ def _partitions(axes: Axes) -> list[tuple[Axes, ...]]:
 
 
 def _differentiated(data: Any, axes: Axes) -> Any:
-    """A derivative of a `Field`, or of a `Separable` whose factors are numbers and `_Line`s."""
+    """A derivative of a `Field`, or of a `Separable` whose factors are numbers and `Series`."""
     for axis in axes:
         if isinstance(data, Separable):
             terms = [list(term) for term in data._terms]
             for term in terms:
                 factor = term[axis]
-                term[axis] = factor.derivative() if isinstance(factor, _Line) else 0
+                term[axis] = factor.derivative() if isinstance(factor, Series) else 0
             data = Separable(terms)
         else:
             data = data.diff(axis)

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from .._types import Array
+from ..errors import Caution
 from ..fields.field import Field
 from ..fields.sampling.interpolators import interpolator_for
 from ..fields.space import Space
@@ -12,6 +13,8 @@ from ..kronecker.operators import KroneckerSum, LinearCombination
 from .assembly import DiscreteOperator, assemble
 from .coefficients import Coefficients
 from .lifting import Lifting
+from .low_order.differences import Differences
+from .low_order.differential_map import DifferentialMap
 from .problem import Problem, Source
 from .trial_space import TrialSpace
 
@@ -51,8 +54,12 @@ class DiscreteProblem:
         self.is_laplace_like = nearby.is_laplace_like
         if problem.preconditioner is not None:
             nearby, self.is_laplace_like = self._assemble(problem.preconditioner), False
-        self.stiffness = LinearCombination(
-            self._stiffness.parts, nearby.preconditioning_operator, self._stiffness.notes
+        self._differences = Differences(problem, self.trial)
+        self.stiffness: LinearCombination = DifferentialMap(
+            self._stiffness.parts,
+            nearby.preconditioning_operator,
+            self._stiffness.notes,
+            self._differences,
         )
         self._mass = None if problem.mass is None else self._assemble(problem.mass)
         # Only the weight is needed again, and each of the others is as large as the solution.
@@ -91,7 +98,7 @@ class DiscreteProblem:
             parts += [(shift * weight, part) for weight, part in self._mass.parts]
         a, m = self.stiffness.preconditioning_operator, self._mass.preconditioning_operator
         if a is None or m is None:
-            return LinearCombination(parts, None, notes)
+            return DifferentialMap(parts, None, notes, self._differences, shift)
         is_exact = self.is_laplace_like and self._mass.is_laplace_like
         is_constant_mass = not any(stiffness.count_nonzero() for stiffness, _ in m.pencils)
         if keep_pencils or is_constant_mass:
@@ -99,7 +106,9 @@ class DiscreteProblem:
         else:
             pencils = [(p + shift * q, mass) for (p, mass), (q, _) in zip(a.pencils, m.pencils)]
             nearby = KroneckerSum(pencils, a.shift + shift * m.shift)
-        return LinearCombination([(1.0, nearby)] if is_exact else parts, nearby, notes)
+        if is_exact:
+            parts = [(1.0, nearby)]
+        return DifferentialMap(parts, nearby, notes, self._differences, shift)
 
     # The residual
 
@@ -113,6 +122,11 @@ class DiscreteProblem:
         self._source, self._forcings = source, {}
 
     @property
+    def cautions(self) -> list[Caution]:
+        """The doubts so far about the problem and the source."""
+        return [*self.problem.cautions, *self._source.cautions]
+
+    @property
     def is_steady(self) -> bool:
         """Whether b is the same at all times."""
         return self._source.is_steady and not self.problem.has_moving_data
@@ -121,9 +135,40 @@ class DiscreteProblem:
         """New tensors whose sum is b(t): the source, less the operator applied to the lift."""
         source, lift = self._source.at(time), self.lift(time)
         terms = [self.interpolator.coefficients(source, then=self.trial.masses)]
-        negated = LinearCombination([(-1.0, self._stiffness.on_coefficients)])
+        negated = self._negated_on_coefficients(0.0)
         terms += [image for term in lift for image in images(negated, term)]
         return self.space.format.exact_sum(terms)
+
+    def defect(
+        self, u: Field, eigenvalue: complex = 0.0, shift: float = 0.0
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The right-hand side and the lift of the equation for the error e of a coarser solution.
+
+        That is (L − shift B) e = f − (L − eigenvalue B) u, where u + e meets the conditions.
+        """
+        coefficients = self.space.transferred(u._tensor, u._space)
+        lift = self.lifting().lift(given=coefficients)
+        format = self.space.format
+        terms = format.exact_sum(images(self._negated_on_coefficients(0.0), coefficients))
+        if eigenvalue:
+            assert self._mass is not None
+            image = images(self._mass.on_coefficients, coefficients)
+            terms = format.exact_sum([*(term * eigenvalue for term in image), *terms])
+        del coefficients
+        if (source := self._source.at()).constant != 0:
+            terms.append(self.interpolator.coefficients(source, then=self.trial.masses))
+        tapers = [axis.taper(basis) for axis, basis in zip(self.trial.axes, u._space.bases)]
+        terms = [term.mode_products(tapers) for term in format.exact_sum(terms)]
+        for term in lift:
+            terms = format.exact_sum([*terms, *images(self._negated_on_coefficients(shift), term)])
+        return terms, lift
+
+    def _negated_on_coefficients(self, shift: float) -> LinearCombination:
+        """shift M − A, on all the coefficients of a function."""
+        parts = [(-1.0, self._stiffness.on_coefficients)]
+        if shift and self._mass is not None:
+            parts.append((shift, self._mass.on_coefficients))
+        return LinearCombination(parts)
 
     def forcing(self, time: float) -> Tensor:
         """b(t) as one tensor, which is remembered for the latest times. Do not change it."""

@@ -1,27 +1,37 @@
 """An equation with its box and its conditions: all that does not depend on the degree."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._types import Shape
 from ..equations.conditions import Constraint, assign_constraints
 from ..equations.operators import Operator
 from ..equations.strong_form import orders_along
-from ..errors import ProblemError
+from ..errors import Caution, ProblemError
 from ..fields.box import axis_name
 from ..fields.request import Request
-from ..fields.sampling.data import as_data, at_time, depends_on_time
+from ..fields.sampling.data import as_data, at_time, depends_on_time, refuse_misread_time
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.sampling.sampler import Sampler, checked_sampler
 from ..formats.scaling import power_of_two_near
 from ..parallel.collective import collective_errors, require_same
 from .binding import Binder
 from .coefficients import Coefficient, Coefficients, Orders
-from .degeneracy import check_leading
 from .scales import Scales
 from .weight import ProductWeight, divided, find_weight, leading_coefficients, scaled
+from .well_posedness.degeneracy import find_degeneracies
+from .well_posedness.eigenproblem import check_eigenproblem
+from .well_posedness.equation import BoundEquation
+from .well_posedness.evolution import check_evolution
+from .well_posedness.poles import pole_cautions
+from .well_posedness.stationary import check_stationary
 
 # An operator whose unit lies outside this range is rescaled, so that squares stay in range.
 SAFE_UNITS = 1e-40, 1e40
+# The coefficients of exp(−κx) fall like exp(−k² / 2κ), and so to 3e-4 at this many times √κ.
+_LAYER_DEGREES = 4
 
 
 class Source:
@@ -30,15 +40,22 @@ class Source:
     def __init__(self, data: Any, problem: "Problem") -> None:
         self._data, self._weight = data, problem.weight
         self._dim, self._comm = problem.dim, problem.comm
+        self.cautions: list[Caution] = []
         self.is_steady = not (problem.has_time and depends_on_time(data))
-        self._steady = self._function_of(data) if self.is_steady else None
+        self._sampler: Sampler | None = None
+        self._sampler = self.sampler_at(0.0) if self.is_steady else None
+        self._steady = self._sampler and divided(self._sampler, self._weight)
 
     def at(self, time: float = 0.0) -> GridFunction:
         """Collective."""
-        return self._steady or self._function_of(at_time(self._data, time))
+        return self._steady or divided(self.sampler_at(time), self._weight)
 
-    def _function_of(self, data: Any) -> GridFunction:
-        return divided(checked_sampler(data, self._dim, "the source", self._comm), self._weight)
+    def sampler_at(self, time: float) -> Sampler:
+        """The source as the user gave it, without the weight. Collective."""
+        data = self._data if self.is_steady else at_time(self._data, time)
+        return self._sampler or checked_sampler(
+            data, self._dim, "the source", self._comm, self.cautions
+        )
 
 
 class Problem:
@@ -70,11 +87,15 @@ class Problem:
         The order of L along each axis.
     constraints : list of list of Constraint
         For each axis, as many as its order.
+    is_degenerate : bool
+        Whether a leading coefficient has a zero inside the box.
     weight : GridFunction or None
     coefficients, mass, preconditioner : Coefficients
         Those of the three operators, over the weight. The last two may be None.
     scales : Scales
     source : Source
+    cautions : list of Caution
+        Doubts about the problem and its data, the same on every process.
     """
 
     def __init__(
@@ -91,10 +112,17 @@ class Problem:
     ) -> None:
         self.box, self.comm, self.dim = request.box, request.comm, len(request.box)
         self.has_time = has_time
+        self.cautions: list[Caution] = []
+        self._boundary_samplers: dict[int, Sampler] = {}
         with collective_errors(self.comm):
             self.orders = self._orders_of(operator, "L")
-            self.constraints = assign_constraints(bc, self.orders)
-            self._check_arguments(operator, preconditioner)
+            with self._naming_default_box(request):
+                self.constraints = assign_constraints(bc, self.orders)
+                if has_time:
+                    factors = (f.data for term in operator._monomials for f in term.factors)
+                    others = [source, *(c.data for c in self.all_constraints)]
+                    refuse_misread_time(factors, others, self.dim)
+                self._check_arguments(operator, preconditioner)
         require_same(
             self.comm,
             L=[(term.scalar, term.axes) for term in operator._monomials],
@@ -104,16 +132,20 @@ class Problem:
             depends_on_time(constraint.data) for constraint in self.all_constraints
         )
 
-        self._binder = Binder(self.box, self.comm)
+        self._binder = Binder(request, self.cautions)
         bound = self._binder.bind(operator)
-        self.weight = self._choose_weight(bound, preconditioner, request.format.is_low_rank)
+        equation = BoundEquation(bound, self.orders, self.constraints, self.box, self.comm)
+        self.is_degenerate = bool(equation.degeneracies)
+        self._check_well_posed(equation, has_mass=mass is not None)
+        self.weight = self._choose_weight(equation, preconditioner, request.format.is_low_rank)
         self.coefficients, self.scales = self._weighted(bound)
         if not safe_units[0] < self.scales.unit < safe_units[1]:
             self.weight = scaled(self.weight, power_of_two_near(self.scales.unit))
             self.coefficients, self.scales = self._weighted(bound)
         self.preconditioner = self._bind_operator(preconditioner, "the preconditioner")
         self.mass = self._bind_operator(mass, "B")
-        self.source = Source(source, self)
+        with self._naming_default_box(request):
+            self.source = Source(source, self)
 
     @property
     def all_constraints(self) -> list[Constraint]:
@@ -127,11 +159,30 @@ class Problem:
     def boundary_data(self, constraint: Constraint, time: float = 0.0) -> Sampler:
         """The data of one constraint at a time."""
         data = at_time(constraint.data, time) if self.has_time else constraint.data
-        return Sampler(data, self.dim, constraint.data_label)
+        key = id(constraint)
+        if key not in self._boundary_samplers or self._boundary_samplers[key].data is not data:
+            sampler = Sampler(data, self.dim, constraint.data_label, self.cautions)
+            self._boundary_samplers[key] = sampler
+        return self._boundary_samplers[key]
 
     def has_flux_condition(self, axis: int) -> bool:
         """Whether a condition on this axis involves a derivative."""
-        return any(order for c in self.constraints[axis] for order, _ in c.row.weights)
+        return any(constraint.row.order for constraint in self.constraints[axis])
+
+    @property
+    def surface_mode_degree(self) -> Shape:
+        """For each axis, the degree that sees the mode which a Robin condition binds to its face.
+
+        That is exp(−κ · distance), where the condition is ∂ₙu = κ u with κ > 0.
+        """
+        degree = [0] * self.dim
+        for constraint in self.all_constraints:
+            weights, face = dict(constraint.row.weights), constraint.face
+            if weights.keys() == {0, 1}:
+                rate = -face.side * weights[0] / weights[1] * self.box[face.axis].half_width
+                seen = math.ceil(_LAYER_DEGREES * math.sqrt(max(rate, 0)))
+                degree[face.axis] = max(degree[face.axis], seen)
+        return tuple(degree)
 
     def _orders_of(self, operator: Any, label: str) -> Shape:
         """The order along each axis of what should be an operator on this box."""
@@ -149,6 +200,32 @@ class Problem:
             )
         return tuple(map(max, zip(*(orders_along(term.axes, self.dim) for term in terms))))
 
+    @contextmanager
+    def _naming_default_box(self, request: Request) -> Iterator[None]:
+        """Begin a refusal with its likely cause, if L lacks an axis of a box that was not given."""
+        try:
+            yield
+        except ProblemError as error:
+            absent = [axis_name(axis) for axis, order in enumerate(self.orders) if not order]
+            if absent and not request.is_box_given:
+                used = max((k + 1 for k, order in enumerate(self.orders) if order), default=1)
+                error.args = (
+                    "no box was given, and the default box has three dimensions, but L has no "
+                    f"derivative along {' or '.join(absent)}; for fewer dimensions give a box, "
+                    f"such as box={[(-1, 1)] * min(used, self.dim - 1)}. In three, {error}",
+                )
+            raise
+
+    def _check_well_posed(self, equation: BoundEquation, has_mass: bool) -> None:
+        """Refuse a problem that is ill-posed, or note the doubts about it."""
+        if self.has_time:
+            self.cautions += check_evolution(equation)
+        elif has_mass:
+            check_eigenproblem(equation)
+        else:
+            self.cautions += check_stationary(equation)
+        self.cautions += pole_cautions(equation)
+
     def _check_arguments(self, operator: Operator, preconditioner: Any) -> None:
         if preconditioner is not None:
             orders = self._orders_of(preconditioner, "the preconditioner")
@@ -161,17 +238,20 @@ class Problem:
             self.boundary_data(constraint)
 
     def _choose_weight(
-        self, bound: dict[Orders, Coefficient], preconditioner: Any, is_low_rank: bool
+        self, equation: BoundEquation, preconditioner: Any, is_low_rank: bool
     ) -> GridFunction | None:
-        leading = leading_coefficients(bound, self.orders)
-        check_leading(leading, self.orders, self.box, self.comm)
+        leading, degeneracies = equation.leading, equation.degeneracies
         if preconditioner is not None:
             # Its own weight keeps it Laplace-like, and leaves the preconditioned operator as given.
             leading = leading_coefficients(self._binder.bind(preconditioner), self.orders)
-            check_leading(leading, self.orders, self.box, self.comm)
+            degeneracies = find_degeneracies(leading, self.orders, self.box, self.comm)
+            for axis, degeneracy in degeneracies.items():
+                if axis not in equation.degeneracies:
+                    raise degeneracy.refusal("the preconditioner's may do so only if L's does")
         if self.has_moving_data:
             return None  # the moving lift needs a mass matrix with no coefficient in it
-        weight = find_weight(leading, self.box, self.comm)
+        divisors = {axis: c for axis, c in leading.items() if axis not in degeneracies}
+        weight = find_weight(divisors, self.box, self.comm)
         if weight is not None and is_low_rank:
             return ProductWeight(weight, self.box, self.comm)
         return weight

@@ -33,10 +33,18 @@ class Scales:
     ) -> None:
         self._orders, self._box = orders, box
         survey = Grid.scattered(box, _SURVEY_POINTS, comm)
-        self.means = {
-            key: function.constant or float(mean(function.all_values(survey)))
-            for key, function in coefficients.items()
-        }
+        self.means: dict[Orders, float] = {}
+        # The same without the sign, which in a leading coefficient must not cancel.
+        self._sizes: dict[Orders, float] = {}
+        leading = {pure_orders(k, order, len(box)) for k, order in enumerate(orders) if order}
+        for key, function in coefficients.items():
+            if function.constant:
+                self.means[key], self._sizes[key] = function.constant, abs(function.constant)
+                continue
+            values = function.all_values(survey)
+            self.means[key] = float(mean(values))
+            may_cancel = (key in leading or not any(orders)) and values.min() < 0 < values.max()
+            self._sizes[key] = abs(float(mean(np.abs(values))) if may_cancel else self.means[key])
 
     def length_factor(self, orders: Orders) -> float:
         """The number by which the box's size divides a derivative."""
@@ -49,7 +57,9 @@ class Scales:
 
     def stiffness(self, axis: int) -> float:
         """The size of the leading term along an axis, or 0 if it has none."""
-        return abs(self.leading(axis)) / self._box[axis].half_width ** self._orders[axis]
+        order = self._orders[axis]
+        size = self._sizes.get(pure_orders(axis, order, len(self._box)), 0.0) if order else 0.0
+        return size / self._box[axis].half_width ** order
 
     @property
     def reaction(self) -> float:
@@ -63,9 +73,15 @@ class Scales:
         return math.copysign(1, sum(self.leading(k) * (-1) ** (order // 2) for k, order in even))
 
     @property
+    def has_negative_axis(self) -> bool:
+        """Whether the high eigenvalues along some axis are negative, as are those of Δ."""
+        even = [(axis, order) for axis, order in enumerate(self._orders) if order % 2 == 0]
+        return any(self.leading(k) * (-1) ** (order // 2) < 0 for k, order in even)
+
+    @property
     def largest_term(self) -> float:
         """The size of the largest term, or 1 if all the means are zero."""
-        return max(abs(mean) / self.length_factor(key) for key, mean in self.means.items()) or 1.0
+        return max(size / self.length_factor(key) for key, size in self._sizes.items()) or 1.0
 
     @property
     def unit(self) -> float:

@@ -35,7 +35,7 @@ def leading_coefficients(
 def find_weight(leading: Mapping[int, Coefficient], box: Box, comm: Comm) -> GridFunction | None:
     """The w that brings each leading coefficient closest to w times a function of its axis.
 
-    None if that is a constant.
+    None if that is a constant. No coefficient in `leading` may vanish inside the box.
     """
     if all(coefficient.constant is not None for coefficient in leading.values()):
         return None

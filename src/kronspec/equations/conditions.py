@@ -161,7 +161,7 @@ def _axis_constraints(axis: int, order: int, low: list[Any], high: list[Any]) ->
     constraints = [condition._constraint(Face(axis, -1)) for condition in low]
     constraints += [condition._constraint(Face(axis, 1)) for condition in high]
     for constraint in constraints:
-        highest = max(k for k, _ in constraint.row.weights)
+        highest = constraint.row.order
         if highest >= order:
             raise ProblemError(
                 f"the condition on {constraint.place} has a derivative of order {highest}; "

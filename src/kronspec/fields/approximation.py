@@ -1,9 +1,10 @@
 """Approximating data that needs no solve: its degree, its coefficients and its report."""
 
 import math
+from collections.abc import Sequence
 
 from ..basis.decay import EPS, peak_factor
-from ..errors import ProblemError, warn_inaccurate
+from ..errors import Caution, ProblemError, warn_inaccurate
 from ..formats.tensor import Tensor
 from ..parallel.memory import memory_shortage
 from .report import Report
@@ -12,8 +13,11 @@ from .sampling.data import Data
 from .sampling.grid_function import GridFunction
 from .sampling.interpolators import interpolator_for
 from .sampling.sampler import checked_sampler
-from .sampling.survey import aliasing, needed_degree
 from .space import Space
+from .survey.needed_degree import missed_by_cross, needed_degree
+from .survey.sampling_errors import sampling_errors
+from .survey.search import search
+from .survey.shortfall import shortfall
 
 # A tail of many coefficients adds up, so each is kept down to this share of the tolerance.
 _TAIL_SHARE = 1 / 100
@@ -30,44 +34,65 @@ def approximate(data: Data, request: Request) -> tuple[Space, Tensor, Report]:
     """The space, the coefficients and the report of `Field.interpolate`."""
     tol, finest = request.tol, request.space(request.max_degree)
     sampler = checked_sampler(data, finest.dim, "the data", request.comm)
+    format_error, shortfalls, doubt = 0.0, [], None
     if request.degree is None and not request.format.is_low_rank:
-        space, tensor, _ = resolved_interpolant(sampler, finest, _TAIL_SHARE * tol)
-        format_error = 0.0
+        found = needed_degree(sampler, finest, _TAIL_SHARE * tol)
+        space, tensor, _ = resolved_interpolant(sampler, finest, _TAIL_SHARE * tol, found)
+        rough = (axis for axis, n in enumerate(found) if n is None)
+        shortfalls = [shortfall(sampler, finest, axis, tol) for axis in rough]
     else:
-        space = request.space(request.degree) if request.degree else _surveyed(sampler, finest, tol)
-        _require_memory(space)
-        interpolator = interpolator_for(space, tol)
-        tensor, format_error = interpolator.coefficients(sampler), interpolator.error
+        space = request.space(request.degree or request.max_degree)
+        if request.degree is None:
+            space, doubt = _surveyed(sampler, finest, tol)
+        tensor, format_error = _interpolant(sampler, space, tol)
 
     scale = tensor.norm()
+    if request.comm.bcast(scale == 0):
+        degree, doubt = search(sampler, request)
+        if degree is not None and doubt is None and request.degree is None:
+            space = finest  # a feature that the survey has missed is far too narrow for less
+            tensor, format_error = _interpolant(sampler, space, tol)
+            scale = tensor.norm()
+
     allowed = max(tol, _ATTAINABLE) * scale
     # A mode past the degree counts twice: it is missing, and its alias is there instead.
-    error = float(2 * aliasing(sampler, space).sum()) + format_error * scale
+    aliased, _ = sampling_errors(sampler, space)
+    error = float(2 * aliased.sum()) + format_error * scale
     if error > allowed or any(n >= most for n, most in zip(space.degree, finest.degree)):
         # The lines may only have grazed a peak. A polynomial of full degree never comes here.
         profiles = tensor.profiles()
         tails = sum(basis.truncation_error(p, scale) for basis, p in zip(space.bases, profiles))
         error = max(error, peak_factor(profiles) ** 2 * tails)
-    is_resolved = error <= allowed
-    if request.must_meet_tol and not is_resolved:
+    error = max([error, *(lack.unseen * scale for lack in shortfalls)])
+    is_resolved = error <= allowed and doubt is None
+    if doubt is not None:
+        warn_inaccurate(f"the interpolant cannot be trusted: {doubt.reason}")
+    elif request.must_meet_tol and not is_resolved:
+        causes = [caution.reason for caution in sampler.cautions]
+        causes += [s.reason(sampler.label, finest) for s in shortfalls if s.outruns(finest)]
         warn_inaccurate(
             f"the interpolant has an error of about {error:.1e} at degree {space.degree}; "
-            "the data is not smooth, or needs a higher degree"
+            + ("; ".join(causes) or "the data is not smooth, or needs a higher degree")
         )
     report = Report("interpolation", 0, 0.0, 0.0, error + _ROUNDING * scale, is_resolved)
     return space, tensor, report
 
 
+def degree_to_confirm(needed: int) -> int:
+    """The degree at which an interpolant can show that a lower one resolves its function."""
+    return needed + needed // 3 + _TAIL_DEGREES
+
+
 def resolved_interpolant(
-    function: GridFunction, finest: Space, tol: float
+    function: GridFunction, finest: Space, tol: float, surveyed: Sequence[int | None]
 ) -> tuple[Space, Tensor, bool]:
     """The interpolant of the lowest degree that reaches `tol`, and whether `finest` allowed it.
 
-    A survey suggests the degree, and the interpolant's own coefficients confirm it.
+    The `surveyed` degree is a suggestion, which the interpolant's own coefficients confirm.
     """
     degree = [
-        most if n is None else min(most, n + n // 3 + _TAIL_DEGREES)
-        for n, most in zip(needed_degree(function, finest, tol), finest.degree)
+        most if n is None else min(most, degree_to_confirm(n))
+        for n, most in zip(surveyed, finest.degree)
     ]
     while True:
         space = finest.with_degree(degree)
@@ -87,10 +112,18 @@ def resolved_interpolant(
     return chopped, chopped.transferred(tensor, space), None not in found
 
 
-def _surveyed(function: GridFunction, finest: Space, tol: float) -> Space:
-    """The space that a survey finds for the function."""
+def _interpolant(function: GridFunction, space: Space, tol: float) -> tuple[Tensor, float]:
+    """The coefficients in a space, and the relative error that its format has left in them."""
+    _require_memory(space)
+    interpolator = interpolator_for(space, tol)
+    return interpolator.coefficients(function), interpolator.error
+
+
+def _surveyed(function: GridFunction, finest: Space, tol: float) -> tuple[Space, Caution | None]:
+    """The low-rank space that a survey finds for the function, and any doubt about it."""
     found = needed_degree(function, finest, _TAIL_SHARE * tol)
-    return finest.with_degree([most if n is None else n for n, most in zip(found, finest.degree)])
+    space = finest.with_degree([most if n is None else n for n, most in zip(found, finest.degree)])
+    return space, missed_by_cross(function, finest, found, tol)
 
 
 def _require_memory(space: Space) -> None:

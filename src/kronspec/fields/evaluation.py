@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array, Shape
 from ..basis.interval import Interval
 from ..errors import ProblemError
-from ..formats.tensor import Tensor
+from ..formats.tensor import Tensor, apply_to_columns
 from ..parallel.collective import checked_allgather, collective_errors
 from .box import Box, axis_name
 from .space import Space
@@ -18,6 +18,8 @@ from .space import Space
 _VANDERMONDE_ENTRIES, _SMALLEST_BATCH = 2**18, 64
 # An axis of a grid of points is taken at once if it is no longer than so many batches.
 _BATCHES_IN_A_GRID_AXIS = 16
+# On a line of more points than this, it pays to contract the other axes first.
+_LONG_LINE = 1000
 # A point that rounding has put just outside is taken: by so much of the half-width, and so many
 # spacings of the floating-point numbers at the ends.
 _SLACK, _SLACK_IN_SPACINGS = 1e-13, 4
@@ -35,6 +37,19 @@ def evaluate(space: Space, tensor: Tensor, coordinates: Sequence[Any]) -> Any:
     if values.shape != shape:
         values = np.broadcast_to(values, shape).copy()
     return values[()]
+
+
+def on_long_line(space: Space, tensor: Tensor, points: Sequence[Array]) -> Array | None:
+    """All the values at reference points that are many along one axis and one along the others.
+
+    None for any other points. They must be the same on every process. Collective.
+    """
+    axis = int(np.argmax([x.size for x in points]))
+    if points[axis].size <= _LONG_LINE or sum(x.size > 1 for x in points) > 1:
+        return None
+    maps = [basis.evaluation(x.ravel()) for basis, x in zip(space.bases, points)]
+    series = tensor.contracted([None if k == axis else m for k, m in enumerate(maps)])
+    return apply_to_columns(maps[axis], series.reshape(-1, 1)).ravel()
 
 
 def _values_for_each_process(space: Space, tensor: Tensor, points: list[Array]) -> Array:
@@ -94,6 +109,8 @@ def _values(space: Space, tensor: Tensor, points: list[Array]) -> Array:
     shape = np.broadcast_shapes(*(x.shape for x in points))
     if 0 in shape:
         return np.zeros(shape)
+    if (line := on_long_line(space, tensor, points)) is not None:
+        return line.reshape(shape)
     batch = max(_SMALLEST_BATCH, _VANDERMONDE_ENTRIES // max(space.shape))
     varying = [axis for x in points for axis, n in enumerate(x.shape) if n > 1]
     is_grid = len(varying) == len(set(varying))  # no two coordinates vary together

@@ -21,7 +21,7 @@ from ..parallel.memory import memory_shortage
 from ..parallel.threads import limited_blas_threads
 from .approximation import approximate
 from .box import Box, as_axis
-from .evaluation import evaluate
+from .evaluation import evaluate, on_long_line
 from .grid import Grid
 from .report import Report
 from .request import Request
@@ -178,6 +178,11 @@ class Field(TensorData):
     def _with_report(self, report: Report) -> "Field":
         return Field(self._space, self._tensor, report)
 
+    def _largest_value(self, margin: float = 0.0) -> float:
+        """The largest modulus on the space's grid, shrunk by a share of each side at both ends."""
+        maps = [basis.evaluation((1 - 2 * margin) * basis.points) for basis in self._space.bases]
+        return self._space.comm.bcast(self._tensor.mode_products(maps).largest_entry())
+
     def _record(self) -> hdf5.Record:
         """The field as a file holds it."""
         report = None if self._report is None else asdict(self._report)
@@ -204,6 +209,8 @@ class Field(TensorData):
     def _slab_on(self, grid: Grid) -> Array | None:
         if grid.box != self.box or not same_processes(grid.comm, self._space.comm):
             return None
+        if (line := on_long_line(self._space, self._tensor, grid.reference)) is not None:
+            return line.reshape(grid.shape)[grid.slabs.owned]
         # Along a later axis, a slab of length 1 already stands for a constant.
         maps = [
             None if axis and basis.size == 1 else basis.evaluation(x)

@@ -1,6 +1,7 @@
 """Tensor-product grids of points in a box."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _GOLDEN_RATIO_STEP, _SEED_STEP = 0.618033988749895, 0.4142135623731
 # The outermost scattered points are this near the ends, in half-cells. They differ, so that no
 # grid is symmetric.
 _END_GAPS = 0.2, 0.15
+_REMEMBERED_SETS = 256  # of scattered points: more than any one solve asks for
 
 
 class Grid:
@@ -26,14 +28,19 @@ class Grid:
     ----------
     reference, points : list of ndarray
         For each axis, the points on [-1, 1] and in the box.
+    spacing : float
+        The mean distance between the points of the finest axis, on [-1, 1].
     samples : dict
         The slabs of functions that several coefficients share, by function.
     """
 
-    def __init__(self, box: Box, reference: Sequence[Array], comm: Comm) -> None:
+    def __init__(
+        self, box: Box, reference: Sequence[Array], comm: Comm, points: list[Array] | None = None
+    ) -> None:
         self.box, self.reference, self.comm = box, reference, comm
-        self.points = [interval.from_reference(x) for interval, x in zip(box, reference)]
+        self.points = points or [side.from_reference(x) for side, x in zip(box, reference)]
         self.shape = tuple(map(len, reference))
+        self.spacing = 2 / max(self.shape)
         self.slabs = Slabs.even(self.shape, comm)
         self.samples: dict[Any, Array] = {}
 
@@ -42,10 +49,23 @@ class Grid:
         """A grid of `count` scattered points along each axis, for a quick look at data."""
         return cls(box, [scattered_points(count, axis) for axis in range(len(box))], comm)
 
+    @property
+    def face_axes(self) -> list[int]:
+        """The axes across which the whole grid lies in a face of the box."""
+        return [axis for axis, x in enumerate(self.reference) if len(x) == 1 and abs(x[0]) == 1]
+
+    def part(self, indices: Sequence[Array]) -> "Grid":
+        """Some of the points along each axis, with the spacing of them all."""
+        reference = [x[i] for x, i in zip(self.reference, indices)]
+        part = Grid(self.box, reference, self.comm, [x[i] for x, i in zip(self.points, indices)])
+        part.spacing = self.spacing
+        return part
+
     def with_axis(self, axis: int, reference: Array) -> "Grid":
         """The grid with other points along one axis."""
-        replaced = [reference if k == axis else x for k, x in enumerate(self.reference)]
-        return Grid(self.box, replaced, self.comm)
+        replaced, points = list(self.reference), list(self.points)
+        replaced[axis], points[axis] = reference, self.box[axis].from_reference(reference)
+        return Grid(self.box, replaced, self.comm, points)
 
     def on_face(self, face: Face | None) -> "Grid":
         """The points where the grid's lines meet a face, or for None the grid itself."""
@@ -53,7 +73,8 @@ class Grid:
 
     def constant(self, value: float) -> Array:
         """The slab of a constant."""
-        return np.full((self.slabs.local_shape[0],) + (1,) * (len(self.box) - 1), value)
+        owned = self.slabs.owned
+        return np.full((owned.stop - owned.start,) + (1,) * (len(self.box) - 1), value)
 
     def along(self, axis: int, values: Array) -> Array:
         """The slab of a function of one axis."""
@@ -69,13 +90,15 @@ class Grid:
         return slab if self.comm.size == 1 else np.concatenate(self.comm.allgather(slab))
 
 
+@lru_cache(maxsize=_REMEMBERED_SETS)
 def scattered_points(count: int, seed: int) -> Array:
     """Points of [-1, 1] with no wide gap, on no Chebyshev grid, and different for each seed.
 
-    Each lies in the middle two fifths of one of `count` equal cells.
+    Each lies in the middle two fifths of one of `count` equal cells. The array is read-only.
     """
     jitter = (_GOLDEN_RATIO_STEP * np.arange(count) + _SEED_STEP * (seed + 1)) % 1
     points = (2 * np.arange(count) + 0.6 + 0.8 * jitter) / count - 1
     if count > 3:
         points[0], points[-1] = -1 + _END_GAPS[0] / count, 1 - _END_GAPS[1] / count
+    points.flags.writeable = False
     return points

@@ -46,7 +46,7 @@ class Request:
             if max_degree is None:
                 max_degree = self.format.default_max_degree
             self.max_degree = as_degree(max_degree, len(self.box), "max_degree")
-        self.is_tol_given = tol is not None
+        self.is_box_given, self.is_tol_given = box is not None, tol is not None
         self.must_meet_tol = self.is_tol_given or degree is None
         require_same(
             self.comm,

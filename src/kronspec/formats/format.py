@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from mpi4py import MPI
 
 from .._types import Array, Comm
 from .cp import CP
@@ -59,6 +60,10 @@ class Format(ABC):
         """Mode products that enlarge a tensor which every process holds whole."""
 
     @abstractmethod
+    def contracted(self, tensor: Tensor, matrices: Sequence[Array | None]) -> Tensor:
+        """Mode products that shrink a tensor to one which every process holds whole."""
+
+    @abstractmethod
     def exact_sum(self, terms: Sequence[Tensor]) -> list[Tensor]:
         """Tensors that add up to the same as `terms`, as few as need no truncation.
 
@@ -89,6 +94,10 @@ class FullFormat(Format):
     def expanded(self, small: Tensor, matrices: Sequence[Array | None], comm: Comm) -> Tensor:
         return FullTensor.expanded(small.to_array(), matrices, comm)
 
+    def contracted(self, tensor: Tensor, matrices: Sequence[Array | None]) -> Tensor:
+        entries = tensor.contracted(matrices)
+        return FullTensor(entries, entries.shape, MPI.COMM_SELF)
+
     def exact_sum(self, terms: Sequence[Tensor]) -> list[Tensor]:
         return [self.rounded_sum(terms)] if terms else []
 
@@ -118,6 +127,9 @@ class TuckerFormat(Format):
 
     def expanded(self, small: Tensor, matrices: Sequence[Array | None], comm: Comm) -> Tensor:
         return small.mode_products(matrices)
+
+    def contracted(self, tensor: Tensor, matrices: Sequence[Array | None]) -> Tensor:
+        return tensor.mode_products(matrices)
 
     def exact_sum(self, terms: Sequence[Tensor]) -> list[Tensor]:
         return list(terms)

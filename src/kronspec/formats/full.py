@@ -145,6 +145,11 @@ class FullTensor(Tensor):
         scaled = self * (1 / unit)
         return unit * math.sqrt(scaled.inner(scaled).real)
 
+    def largest_entry(self) -> float:
+        planes = cache_chunks(len(self.local), math.prod(self.shape[1:]))
+        own = max((np.abs(self.local[part]).max() for part in planes), default=0.0)
+        return float(global_max(self.comm, own))
+
     def slab(self) -> Array:
         return self.local
 

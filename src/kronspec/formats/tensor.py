@@ -90,6 +90,10 @@ class Tensor(ABC):
         """The Frobenius norm."""
 
     @abstractmethod
+    def largest_entry(self) -> float:
+        """The largest modulus of an entry. A low-rank tensor looks only where it is likely."""
+
+    @abstractmethod
     def slab(self) -> Array:
         """The entries in this process's planes of axis 0, as `Slabs.even` shares them out."""
 

@@ -21,6 +21,8 @@ _OVERSAMPLING = 4
 # The share of its error that `Tucker.from_full` spends on each axis's basis, and again on the last
 # truncation. The rest is an empirical margin, since a sketch only estimates what is left out.
 _ERROR_SHARE = 1 / 4
+# The largest entry is sought among so many of each axis's heaviest slices, and as many others.
+_SEARCHED_SLICES = 32
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -168,6 +170,12 @@ class Tucker(Tensor):
         """The Frobenius norm, by QR, which unlike `inner` stays accurate when terms cancel."""
         triangles = [triangular_factor(factor) for factor in self.factors]
         return float(scaled_norm(core_products(self.core, triangles)))
+
+    def largest_entry(self) -> float:
+        heaviest = [np.argsort(profile)[-_SEARCHED_SLICES:] for profile in self.profiles()]
+        spread = [np.linspace(0, n - 1, _SEARCHED_SLICES).astype(int) for n in self.shape]
+        rows = [f[np.union1d(a, b)] for f, a, b in zip(self.factors, heaviest, spread)]
+        return float(np.abs(core_products(self.core, rows)).max())
 
     def slab(self) -> Array:
         return self.to_full().local

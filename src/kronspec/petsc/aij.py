@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Comm
+from .._types import Comm, Matrix, Shape
 from ..errors import ProblemError
 from ..kronecker.operators import TensorMap
 from ..parallel.slabs import Slabs
@@ -19,13 +19,18 @@ _PRODUCT_TOLERANCE = 1e-12
 def assemble_into(mat: Any, operator: TensorMap, comm: Comm) -> None:
     """Make the Python object `mat` hold a new Mat with the operator's entries. Collective."""
     rows = operator.rows(Slabs.even(operator.shape_out, comm).owned)
+    fill_with_rows(mat, rows, operator.shape_out, operator.shape_in, comm)
+    mat.setAttr(_OPERATOR_ATTRIBUTE, operator)
+
+
+def fill_with_rows(mat: Any, rows: Matrix, shape_out: Shape, shape_in: Shape, comm: Comm) -> None:
+    """Make `mat` hold a new Mat between tensors, from each process's CSR rows. Collective."""
     rows.sum_duplicates()
     if comm.allreduce(rows.nnz > np.iinfo(PETSc.IntType).max):
         raise ProblemError("the assembled matrix has more entries than PETSc's index type counts")
-    sizes = vec_sizes(operator.shape_out, comm), vec_sizes(operator.shape_in, comm)
+    sizes = vec_sizes(shape_out, comm), vec_sizes(shape_in, comm)
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     mat.createAIJ(sizes, csr=csr, comm=comm)
-    mat.setAttr(_OPERATOR_ATTRIBUTE, operator)
 
 
 def replace_entries(mat: Any, operator: TensorMap) -> None:

@@ -9,10 +9,12 @@ from typing import Any
 from ..errors import ConvergenceError
 from ..kronecker.kronecker_sum_fit import fit_kronecker_sum
 from ..kronecker.operators import TensorMap
+from .low_order.choice import MAX_ITERATIONS, PC_KINDS, PCChoice
+from .low_order.pc import LowOrderPC
+from .options import read_choice
 from .pc import LaplaceLikePC, laplace_inverse_of
 from .runtime import PETSc
 
-MAX_ITERATIONS = 2000  # empirical
 RTOL_SHARE = 1 / 50  # of `tol`, since a residual is only within a modest factor of the error
 _FACTORIZATIONS = ("lu", "cholesky")  # PETSc's PC types that solve exactly
 _ABSOLUTE_TOLERANCE = 1e-300  # in effect none, so that the data's units do not matter
@@ -25,18 +27,20 @@ _SCALAR_BYTES = 8
 _ORTHOGONALIZATION_OPTIONS_VERSION = (3, 26)  # has GMRES's Gram–Schmidt options under a new name
 
 
-def set_defaults(ksp: Any, operator: TensorMap, rtol: float) -> None:
-    """Give a KSP the Laplace-like PC, with no iteration if the PC is exact and else with GMRES.
+def set_defaults(ksp: Any, operator: TensorMap, rtol: float, prefix: str | None = None) -> PCChoice:
+    """Give a KSP one of kronspec's PCs, with no iteration if the PC is exact and else with GMRES.
 
-    Call it before `setFromOptions`.
+    Call it before `setFromOptions`. -kronspec_pc is read under `prefix`, or else the KSP's own.
     """
     options = PETSc.Options(ksp.getOptionsPrefix())
+    prefix = ksp.getOptionsPrefix() if prefix is None else prefix
+    kind = read_choice(prefix, "kronspec_pc", PC_KINDS, PC_KINDS[0])
     pc_type = options.getString("pc_type", "python")
-    if pc_type == "python":
-        # Nothing is known about a Python PC that the user names.
-        is_exact = _is_laplace_like(operator) and not options.hasName("pc_python_type")
-    else:
-        is_exact = pc_type in _FACTORIZATIONS
+    # Nothing is known about a Python PC that the user names.
+    is_own = pc_type == "python" and not options.hasName("pc_python_type")
+    is_exact = pc_type in _FACTORIZATIONS
+    if is_own:
+        is_exact = kind != "low_order" and is_laplace_like(operator)
     ksp.setType(options.getString("ksp_type", "preonly" if is_exact else "gmres"))
     ksp.setTolerances(
         rtol=rtol, atol=_ABSOLUTE_TOLERANCE, divtol=_DIVERGENCE_TOLERANCE, max_it=MAX_ITERATIONS
@@ -44,10 +48,11 @@ def set_defaults(ksp: Any, operator: TensorMap, rtol: float) -> None:
     ksp.setGMRESRestart(_restart_length(math.prod(operator.shape_in), ksp.comm.size))
     if pc_type == "python":
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(LaplaceLikePC())
+    return PCChoice(ksp, operator, kind if is_own else None, is_exact)
 
 
-def _is_laplace_like(operator: TensorMap) -> bool:
+def is_laplace_like(operator: TensorMap) -> bool:
+    """Return whether the Laplace-like PC solves exactly with an operator."""
     fit = fit_kronecker_sum(operator)
     if fit is None:
         return False
@@ -81,7 +86,13 @@ def describe(ksp: Any) -> str:
     pc_type, inverse = ksp.pc.getType(), laplace_inverse_of(ksp)
     if is_direct(ksp):
         return f"direct ({inverse.kernel if inverse else pc_type})"
-    return f"{ksp.getType()} with PC {'Laplace-like' if inverse else pc_type}"
+    name = "Laplace-like" if inverse else pc_type
+    context = ksp.pc.getPythonContext() if pc_type == "python" else None
+    if isinstance(context, LowOrderPC):
+        name = "low-order"
+    if isinstance(context, LaplaceLikePC | LowOrderPC) and context._reason:
+        name += f" ({context._reason})"
+    return f"{ksp.getType()} with PC {name}"
 
 
 def refuse_inexact_preonly(ksp: Any) -> None:

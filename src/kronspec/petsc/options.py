@@ -1,5 +1,6 @@
 """One solver's options, in PETSc's global database for as long as that solver is at work."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -70,6 +71,11 @@ class SolverOptions:
             self._names_inserted = list(set(database.getAll()) - self._names_before)
         while self._names_inserted:
             del database[self._names_inserted.pop()]
+
+    def matching(self, pattern: str) -> dict[str, str]:
+        """Return the options whose names, without the prefix, match a regular expression."""
+        options = PETSc.Options(self.prefix).getAll()
+        return {name: value for name, value in options.items() if re.match(pattern, name)}
 
     def has(self, name: str) -> bool:
         """Return whether an option is set, with or without a value."""

@@ -33,6 +33,7 @@ class LaplaceLikePC:
         self._method = "auto"
         self._block_size = DEFAULT_BLOCK_SIZE
         self._grid: list[int] | None = None
+        self._reason = ""  # why kronspec chose this PC, if not just because it comes first
         # After `setUp`, this inverts the Pmat's own operator, or else is part of `_assembled`.
         self._inverse: ApproximateInverse | None = None
         self._assembled: AssembledInverse | None = None
@@ -80,6 +81,8 @@ class LaplaceLikePC:
             return
         solver = self._assembled or self._inverse
         lines = ["not set up yet"] if solver is None else solver.describe()
+        if self._reason:
+            lines.append(f"chosen because {self._reason}")
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
 

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._types import Array, Shape
 from ..basis.decay import EPS
-from ..errors import warn_inaccurate
-from ..fields.report import Report
+from ..discretize.problem import Problem
+from ..errors import Caution, Severity, warn_inaccurate
 
 ATTAINABLE_TOL = 40 * EPS  # a smaller tolerance is read as this one
+# At a jump the largest error is the jump's size, at any degree. So the error is given for outside
+# this share of each side, which from degree 16 on is wider than the grid's spacing at a face.
+JUMP_MARGIN = 0.01
 _GROSS_ERROR = 1e-3  # no one who fixes a degree means to get fewer digits than this
 
 
@@ -28,20 +31,37 @@ class Accuracy:
         The sizes of its coefficients along each axis.
     by_axis : ndarray
         What a higher degree along each axis would remove.
+    is_decayed : ndarray of bool
+        Whether the data and the solution have decayed to rounding along each axis.
+    is_final : bool
+        Whether the figures can be reported. Until then they are guesses from decay.
     rounding, coefficients, solver : float
         The errors from rounding, from differentiating rough data, and from the linear solver.
+    carried, peak : float
+        In a run, what the rounding errors of earlier steps have become, and the solution's largest
+        size so far. A state that has decayed is not blamed for them, so `tol` relates the two.
     disagreements : list of (str, str)
         The pairs of faces whose data differ along their edge.
+    cautions : list of Caution
+    has_jump : bool
+        Whether the solution jumps along such an edge. No polynomial follows that, so the errors
+        are those at a distance of `JUMP_MARGIN` times the box's side from the faces.
     """
 
     degree: Shape
     scale: float
     profiles: list[Array]
     by_axis: Array
+    is_decayed: Array
+    is_final: bool
     rounding: float
     coefficients: float = 0.0
     solver: float = 0.0
     disagreements: list[tuple[str, str]] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
+    has_jump: bool = False
+    carried: float = 0.0
+    peak: float = 0.0
 
     @classmethod
     def worst(cls, several: "Sequence[Accuracy]") -> "Accuracy":
@@ -55,11 +75,27 @@ class Accuracy:
             1.0,
             [largest(profiles) for profiles in zip(*(one.profiles for one in several))],
             largest([one.by_axis for one in several]),
+            np.all([one.is_decayed for one in several], axis=0),
+            all(one.is_final for one in several),
             largest([one.rounding for one in several]),
             largest([one.coefficients for one in several]),
             largest([one.solver for one in several]),
             list(dict.fromkeys(edge for one in several for edge in one.disagreements)),
+            list(dict.fromkeys(caution for one in several for caution in one.cautions)),
+            any(one.has_jump for one in several),
         )
+
+    def note_disagreements(self, edges: list[tuple[str, str]], problem: Problem) -> None:
+        """Take in the pairs of faces whose data differ along their edge."""
+        on_values = {c.place for c in problem.all_constraints if c.row.order == 0}
+        self.disagreements = edges
+        self.has_jump = any(on_values.issuperset(edge) for edge in edges)
+
+    def add_truncation(self, errors: Array | float) -> None:
+        """Add further guesses at each axis's error, which decay does not show."""
+        self.by_axis = self.by_axis + errors
+        self.is_decayed = self.is_decayed & (errors <= ATTAINABLE_TOL * self.scale)
+        self.is_final = self.is_final and bool(self.is_decayed.all())
 
     @property
     def truncation(self) -> float:
@@ -73,21 +109,21 @@ class Accuracy:
 
     @property
     def estimate(self) -> float:
-        return float(self.truncation + self.floor)
+        return float(self.truncation + self.floor + self.carried)
 
     @property
     def relative(self) -> float:
-        return self.estimate / self.scale if self.scale else float(self.estimate > 0)
+        own = self.truncation + self.floor
+        carried = self.carried / (max(self.peak, self.scale) or 1.0)
+        return (own / self.scale if self.scale else float(own > 0)) + carried
+
+    @property
+    def is_void(self) -> bool:
+        """Whether the answer cannot be trusted, whatever the estimate."""
+        return any(caution.severity is Severity.VOIDS for caution in self.cautions)
 
     def meets(self, tol: float) -> bool:
-        return self.relative <= max(tol, ATTAINABLE_TOL)
-
-    def report(
-        self, method: str, iterations: int, residual: float, misfit: float, tol: float
-    ) -> Report:
-        """The user's report. `misfit` is the largest error in a boundary condition."""
-        relative_misfit = misfit / (self.scale or 1.0)
-        return Report(method, iterations, residual, relative_misfit, self.estimate, self.meets(tol))
+        return not (self.is_void or self.has_jump) and self.relative <= max(tol, ATTAINABLE_TOL)
 
     def warn(self, tol: float, must_meet_tol: bool, cause: str = "") -> None:
         """Issue an `AccuracyWarning` if the user should hear of the error.
@@ -98,8 +134,13 @@ class Accuracy:
             f"the error is about {self.estimate:.1e} ({self.relative:.1e} relative) "
             f"at degree {self.degree}"
         )
-        if self.disagreements:
+        doubts = "; ".join(caution.reason for caution in self.cautions)
+        if self.is_void:
+            warn_inaccurate(f"the answer cannot be trusted: {doubts}")
+        elif self.disagreements:
             edges = ", ".join(f"{a} and {b}" for a, b in self.disagreements)
+            if self.has_jump:
+                reached += f", except within {JUMP_MARGIN:.0%} of the box's side from a face"
             warn_inaccurate(
                 f"the boundary data disagree along the edges between {edges}, "
                 f"so the solution is not smooth there: {reached}"
@@ -110,8 +151,11 @@ class Accuracy:
             warn_inaccurate(f"the linear solver stopped short of tol = {tol:g}: {reached}")
         elif must_meet_tol or self.relative > _GROSS_ERROR:
             if self.rounding > self.estimate / 2:
+                doubts = ""  # none of them is to blame
                 cause = "the problem is ill-conditioned, and rounding error is in the way"
+            elif self.carried > self.estimate / 2:
+                cause = "a mode that grows faster than the solution has magnified rounding errors"
             elif self.coefficients > self.estimate / 3:
                 cause = "a coefficient that the operator differentiates is not smooth"
-            cause = cause or "the degree is too low for this solution"
+            cause = doubts or cause or "the degree is too low for this solution"
             warn_inaccurate(f"tol = {tol:g} was not reached: {reached}; {cause}")

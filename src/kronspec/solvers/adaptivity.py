@@ -2,23 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._types import Shape
+from ..discretize.data_survey import DataSurvey
 from ..discretize.problem import Problem
-from ..fields.box import Face, axis_name
+from ..fields.box import axis_name
 from ..fields.request import Request
 from ..fields.sampling.grid_function import GridFunction
-from ..fields.sampling.survey import needed_degree
 from ..fields.space import Space
 from ..parallel.collective import from_root
 from .accuracy import ATTAINABLE_TOL, Accuracy
+from .estimator.attempt import Attempt
 from .limits import shortage
 
-Result = TypeVar("Result")
+AttemptT = TypeVar("AttemptT", bound=Attempt)
 
 # The first degree: at least, for data that no degree resolves, and past what the data needs.
 _FIRST_DEGREE, _ROUGH_DATA_DEGREE, _TAIL_DEGREES = 16, 32, 4
@@ -35,30 +35,7 @@ _PATIENCE, _LOW_RANK_PATIENCE = 6e6, 2500.0**3
 # Convergence is algebraic if its order has grown by less than this factor plus this amount, and
 # the last coefficients are this far below the solution, as those of an unresolved wave are not.
 _ORDER_GROWTH, _ORDER_SLACK, _DECAY_BEGUN = 1.25, 0.3, 1e-2
-
-
-@dataclass
-class Attempt(Generic[Result]):
-    """A solve on one space.
-
-    Attributes
-    ----------
-    result
-        What the driver wants back.
-    accuracy : Accuracy
-    cost : float
-        The work for each unknown, where that of a direct solve is 1.
-    least_degree : tuple, optional
-        A degree that the driver needs whatever the accuracy says.
-    is_final : bool
-        Whether the driver knows that no higher degree would help.
-    """
-
-    result: Result
-    accuracy: Accuracy
-    cost: float = 1
-    least_degree: Shape | None = None
-    is_final: bool = False
+_LEAST_ORDER = 0.5  # a lower one may also be that of smooth detail which is not yet resolved
 
 
 class Adaptivity:
@@ -85,63 +62,57 @@ class Adaptivity:
         problem: Problem,
         functions: Sequence[GridFunction] = (),
         times: Sequence[float] = (0.0,),
-        least_degree: int = 0,
+        least_degree: Sequence[int] | None = None,
     ) -> Space:
         """A space fine enough to see all the detail in the data, which a coarser one could miss.
 
         The data is the problem's own at some times, and any further `functions`.
         """
+        survey = DataSurvey(problem, self._request, problem.source, functions, times)
+        for_hidden_data = survey.degree_for_hidden_data()
         if self._request.degree is not None:
             return self._request.space(self._request.degree)
-        # Sampling errors in the coefficients cancel those in the source, so a rougher look does
-        # for what the weight divides. Later steps make up for an underestimate.
-        rough_tol = self._tol**0.5
-        volume_tol = self._tol if problem.weight is None else rough_tol
-        needs = [self._needed(f, volume_tol) for f in functions]
-        for time in times:
-            needs.append(self._needed(problem.source.at(time), volume_tol))
-            for constraint in problem.all_constraints:
-                data = problem.boundary_data(constraint, time)
-                needs.append(self._needed(data, self._tol, constraint.face))
+        needs = [for_hidden_data, *survey.needs(self._tol)]
         self._rough_axes = {axis for need in needs for axis, n in enumerate(need) if n is None}
-        needs += [self._needed(f, rough_tol) for f in problem.coefficients.values()]
 
         degree = []
         for axis, (most, order) in enumerate(zip(self._limit, problem.orders)):
             found = (need[axis] for need in needs)
             n = max(_ROUGH_DATA_DEGREE if n is None else n + _TAIL_DEGREES for n in found)
-            n = max(_even(max(n, _FIRST_DEGREE)), least_degree)
+            n = max(_even(max(n, _FIRST_DEGREE)), least_degree[axis] if least_degree else 0)
             degree.append(max(min(n, most), order))
         return self._request.space(tuple(degree))
 
-    def _needed(
-        self, function: GridFunction, tol: float, face: Face | None = None
-    ) -> Sequence[int | None]:
-        if function.constant is not None:
-            return [0] * len(self._limit)
-        return needed_degree(function, self._request.space(self._limit), tol, face)
+    def refine(self, space: Space, solve: Callable[[Space], AttemptT]) -> AttemptT:
+        """The last of the attempts on finer and finer spaces, with its accuracy confirmed.
 
-    def refine(self, space: Space, solve: Callable[[Space], Attempt[Result]]) -> Attempt[Result]:
-        """The last of the attempts on finer and finer spaces, from `space` on."""
+        Decay steers. The error is solved for only where that would stop, and may overrule it.
+        """
         while True:
             attempt = solve(space)
-            finer = self._next_space(space, attempt)
+            self._history.append(attempt.accuracy)
+            finer = self._next_space(attempt)
+            if finer is None:
+                is_guess = not attempt.accuracy.is_final
+                attempt.confirm()
+                finer = self._next_space(attempt) if is_guess else None
             if finer is None:
                 return attempt
             space = finer
             del attempt  # its solution need not be held during the next
 
-    def _next_space(self, space: Space, attempt: Attempt[Result]) -> Space | None:
-        if self._request.degree is not None or attempt.is_final:
+    def _next_space(self, attempt: Attempt) -> Space | None:
+        """The space to try next, or None to stop."""
+        if self._request.degree is not None or attempt.is_hopeless:
             return None
+        space = attempt.space
         wanted = zip(space.degree, attempt.least_degree or space.degree, self._limit)
-        degree: Shape | None = tuple(max(n, min(least, most)) for n, least, most in wanted)
+        degree = tuple(max(n, min(least, most)) for n, least, most in wanted)
         if degree == space.degree:
             # Rounding could tip the decision differently on different processes.
-            degree, self.cause = from_root(
-                space.comm, lambda: (self._next_degree(space, attempt), self.cause)
-            )
-        if degree is None:
+            degree, cause = from_root(space.comm, lambda: self._next_degree(attempt))
+            self.cause = cause or self.cause
+        if degree == space.degree:
             return None
         finer = space.with_degree(degree)
         if reason := shortage(finer, self._vectors):
@@ -149,10 +120,9 @@ class Adaptivity:
             return None
         return finer
 
-    def _next_degree(self, space: Space, attempt: Attempt[Result]) -> Shape | None:
-        """The degree to try next, or None to stop. Sets `cause`."""
-        accuracy, degree = attempt.accuracy, space.degree
-        self._history.append(accuracy)
+    def _next_degree(self, attempt: Attempt) -> tuple[Shape, str]:
+        """The degree to try next, which is the same to stop, and what is in the way if known."""
+        space, accuracy, degree = attempt.space, attempt.accuracy, attempt.space.degree
         errors = accuracy.by_axis
         # There is no use in going far below the errors that no degree removes.
         goal = max(self._tol * accuracy.scale - accuracy.floor, accuracy.floor / 2)
@@ -162,7 +132,7 @@ class Adaptivity:
                 max(n, min(2 * n, most)) if axis in self._rough_axes else n
                 for axis, (n, most) in enumerate(zip(degree, self._limit))
             )
-            return doubled if doubled != degree else None
+            return doubled, ""
 
         axis_goal = goal / space.dim
         stuck = [k for k, n in enumerate(degree) if errors[k] > axis_goal and n >= self._limit[k]]
@@ -171,18 +141,21 @@ class Adaptivity:
             self._raised(space, accuracy, axis, axis_goal) if errors[axis] > axis_goal else n
             for axis, n in enumerate(degree)
         )
-        order = self._algebraic_order()
+        order, cause = self._algebraic_order(), ""
         if order is not None:
-            self.cause = (
+            cause = (
                 f"convergence is only algebraic, like degree^-{order:.1f}, because the solution "
                 "is not smooth, as is usual at the edges of a box or where the data is rough"
             )
+            if order < _LEAST_ORDER:
+                cause = (
+                    "convergence is algebraic at best: the solution is not smooth, or has detail "
+                    "that needs a far higher max_degree"
+                )
         elif stuck:
-            self.cause = f"max_degree is too low along {' and '.join(map(axis_name, stuck))}"
+            cause = f"max_degree is too low along {' and '.join(map(axis_name, stuck))}"
         work = math.prod(space.with_degree(raised).shape) * attempt.cost
-        if raised == degree or (order is not None and work > self._patience):
-            return None
-        return raised
+        return degree if order is not None and work > self._patience else raised, cause
 
     def _raised(self, space: Space, accuracy: Accuracy, axis: int, goal: float) -> int:
         """The degree at which the present decay along an axis would bring its error to `goal`."""

@@ -62,7 +62,7 @@ class CrossInterpolator(Interpolator):
             return Tucker.from_cp(given, comm) if isinstance(given, CP) else given
 
         def entries(indices: Sequence[Array]) -> Array:
-            part = Grid(grid.box, [x[i] for x, i in zip(grid.reference, indices)], comm)
+            part = grid.part(indices)
             return np.broadcast_to(function.all_values(part), part.shape)
 
         probe, max_rank = partial(_probe_indices, grid), self.space.format.max_rank

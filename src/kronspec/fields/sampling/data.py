@@ -6,12 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
 from numbers import Complex
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._types import Array
+from ...basis.interface import Basis
 from ...errors import ProblemError, counted
+from ...formats.tensor import apply_to_columns
 from ...formats.tucker import Tucker
 from ..box import Box, axis_names
 from ..grid import Grid
@@ -83,6 +86,20 @@ class TensorData(ABC):
         """The values on a grid, or None if the data is not of low rank or the box differs."""
 
 
+class Series:
+    """A function of one variable from its coefficients, which every process holds."""
+
+    def __init__(self, basis: Basis, coefficients: Array) -> None:
+        self._basis, self._coefficients = basis, coefficients.reshape(-1, 1)
+
+    def __call__(self, x: Array) -> Array:
+        evaluation = self._basis.evaluation(self._basis.interval.to_reference(np.ravel(x)))
+        return apply_to_columns(evaluation, self._coefficients).reshape(np.shape(x))
+
+    def derivative(self) -> "Series":
+        return Series(self._basis, self._basis.derivative(self._coefficients))
+
+
 def is_number(value: Any) -> bool:
     """Whether the value is a Python or NumPy number, or an array of no dimensions."""
     is_wrapped = isinstance(value, np.ndarray) and value.ndim == 0 and value.dtype.kind in "iufc"
@@ -121,12 +138,18 @@ def as_data(data: Any, dim: int, label: str) -> Data:
 def _takes_arguments(function: Callable[..., Any], count: int) -> bool:
     if isinstance(function, Separable):
         return len(function._terms[0]) == count
+    if isinstance(function, Series):
+        return count == 1
     if isinstance(function, np.ufunc):
         return function.nin == count  # further arguments would be overwritten as outputs
     if isinstance(function, TensorData):
         return len(function.box) == count
+    is_plain = type(function) is FunctionType and not vars(function)  # with no other signature
+    code = function.__code__ if is_plain else None
+    if code and code.co_argcount == count and not code.co_kwonlyargcount:
+        return True  # the usual case, for a small part of the cost of a signature
     try:
-        inspect.signature(function).bind(*range(count))
+        _signature(function).bind(*range(count))
     except TypeError:
         return False
     except ValueError:
@@ -134,10 +157,28 @@ def _takes_arguments(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
+def _signature(function: Any) -> inspect.Signature:
+    return inspect.signature(function.pyfunc if isinstance(function, np.vectorize) else function)
+
+
+def _wrapped(function: Any) -> Any:
+    """The function that this one is a wrapper of, or None."""
+    return getattr(
+        function, "pyfunc" if isinstance(function, np.vectorize) else "__wrapped__", None
+    )
+
+
 def depends_on_time(data: Any) -> bool:
-    """Whether the data is a callable with a parameter named t."""
+    """Whether the data is a callable with a parameter named t that no `partial` has bound."""
+    if not callable(data):
+        return False
+    inner = data
+    while inner is not None:
+        if isinstance(inner, partial) and "t" in inner.keywords:
+            return False
+        inner = inner.func if isinstance(inner, partial) else _wrapped(inner)
     try:
-        return callable(data) and "t" in inspect.signature(data).parameters
+        return "t" in _signature(data).parameters
     except (TypeError, ValueError):
         return False
 
@@ -150,14 +191,68 @@ def at_time(data: Any, time: float | None) -> Any:
     """
     if time is None or not depends_on_time(data):
         return data
-    parameters = inspect.signature(data).parameters
+    parameters = _signature(data).parameters
     if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY:
         return partial(data, t=time)
     place = list(parameters).index("t")
 
     def frozen(*coordinates: Any) -> Any:
+        if place > len(coordinates):  # parameters with defaults stand between
+            return data(*coordinates, t=time)
         return data(*coordinates[:place], time, *coordinates[place:])
 
     others = [p for name, p in parameters.items() if name != "t"]
     frozen.__signature__ = inspect.Signature(others)  # type: ignore[attr-defined]
     return frozen
+
+
+def refuse_misread_time(coefficients: Iterable[Any], others: Iterable[Any], dim: int) -> None:
+    """Raise `ProblemError` if a run's data has a parameter t that would not get the time.
+
+    `others` are the source and the boundary data, which do get it unless they are `Separable`.
+    """
+    advice = "If t is not the time, rename it or bind it with functools.partial"
+    coefficients = list(coefficients)
+    if any(map(depends_on_time, coefficients)):
+        raise ProblemError(
+            "a coefficient has a parameter named t, but evolve does not yet take coefficients "
+            f"that depend on the time. {advice}"
+        )
+    for data in (*coefficients, *others):
+        _require_coordinates(data, dim)
+        terms = data._terms if isinstance(data, Separable) else []
+        # The first parameter of a factor is its coordinate, whatever its name.
+        if any(depends_on_time(f) and not _is_coordinate(f, 1) for term in terms for f in term):
+            raise ProblemError(
+                "a factor of a Separable has a parameter named t beside its coordinate, but a "
+                f"Separable cannot depend on the time: write the data as one callable. {advice}"
+            )
+
+
+def initial_state(data: Any, dim: int) -> Any:
+    """The data that starts a run. A parameter t is 0, unless it has a default of its own.
+
+    If the box's coordinates need its place, it is one of them.
+    """
+    if not depends_on_time(data) or not _takes_arguments(at_time(data, 0.0), dim):
+        return data
+    has_default = _signature(data).parameters["t"].default is not inspect.Parameter.empty
+    return data if has_default and not _is_coordinate(data, dim) else at_time(data, 0.0)
+
+
+def _require_coordinates(data: Any, dim: int) -> None:
+    """Raise `ProblemError` if the data's parameter t stands in the place of a coordinate."""
+    if depends_on_time(data) and not _takes_arguments(at_time(data, 0.0), dim):
+        raise ProblemError(
+            "the source or the boundary data has a parameter named t, which in evolve is the "
+            f"time, so it must take {counted(dim, 'argument')} besides, one for each axis, as in "
+            f"`lambda {', '.join(axis_names(dim))}, t: ...`. If t is a coordinate, rename it"
+        )
+
+
+def _is_coordinate(function: Any, dim: int) -> bool:
+    """Whether the parameter t would get one of `dim` coordinates that are given by position."""
+    try:
+        return "t" in _signature(function).bind_partial(*range(dim)).arguments
+    except TypeError:
+        return False

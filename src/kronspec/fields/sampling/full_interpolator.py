@@ -16,6 +16,8 @@ from ..box import Face
 from .grid_function import GridFunction
 from .interpolator import Interpolator
 
+_LARGEST_ANALYSIS = 1024  # a longer single axis is transformed by FFT, with no square matrix
+
 
 class FullInterpolator(Interpolator):
     """The interpolator that samples every point, and leaves no error of its own."""
@@ -27,6 +29,8 @@ class FullInterpolator(Interpolator):
         space = self.space
         then = then or [sp.identity(n, format="csr") for n in space.shape]
         terms = function.separated(self.grid)
+        if terms is None and space.dim == 1 and space.shape[0] > _LARGEST_ANALYSIS:
+            terms = CP([function.all_values(self.grid)[:, None]])
         if terms is None:
             return self._streamed(function, then)
         terms = terms.mode_products([basis.to_coefficients for basis in space.bases])
@@ -62,7 +66,7 @@ class FullInterpolator(Interpolator):
             array = np.full((1,) * self.space.dim, function.constant / divisor)
         for axis, basis in enumerate(self.space.bases):
             if axis != face.axis:
-                moved = np.moveaxis(array, axis, 0)
+                moved = array.swapaxes(0, axis)
                 columns = basis.padded(basis.to_coefficients(moved.reshape(len(moved), -1)))
-                array = np.moveaxis(columns.reshape(basis.size, *moved.shape[1:]), 0, axis)
+                array = columns.reshape(basis.size, *moved.shape[1:]).swapaxes(0, axis)
         return FullTensor(array, array.shape, MPI.COMM_SELF)

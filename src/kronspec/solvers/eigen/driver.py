@@ -1,7 +1,6 @@
 """L u = λ B u on one space."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,17 +8,16 @@ from ..._types import Array, Shape
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
 from ...discretize.scales import Scales
-from ...errors import ConvergenceError, ProblemError
+from ...errors import ConvergenceError, ProblemError, counted
+from ...fields.request import Request
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
-from ..accuracy import Accuracy
-from ..adaptivity import Attempt
 from ..discretization import discretize
 from ..limits import ITERATIVE_VECTORS, require_room
-from .eigenpairs import Eigenpairs, RayleighRitz
-from .shift_invert import invariant_subspace
+from .attempt import EigenAttempt
+from .eigenpairs import RayleighRitz
+from .shift_invert import Subspace, invariant_subspace
 
-_ILL_CONDITIONED = 1e-4  # the relative rounding error past which eigenvalues are refused
 _SPACING_AT_TARGET = 1e-3  # the least spacing assumed of eigenvalues, relative to the target
 # Full vectors held besides a linear solve's: for each eigenvalue, and for the Krylov space.
 _VECTORS_FOR_EACH, _KRYLOV_VECTORS = 6, 20
@@ -35,18 +33,6 @@ _FAILED_RESIDUAL, _RESIDUAL_MARGIN = 1e-3, 100
 _DIRECT_COST, _ITERATIVE_COST = 10, 50
 
 
-class EigenSolution(NamedTuple):
-    """Eigenpairs, and for each axis the degree that sees every wave as near to the target."""
-
-    pairs: Eigenpairs
-    wave_degree: Shape
-
-
-def is_ill_conditioned(accuracy: Accuracy) -> bool:
-    """Whether rounding alone spoils eigenpairs of this accuracy, which is on a scale of 1."""
-    return accuracy.rounding > _ILL_CONDITIONED
-
-
 class EigenDriver:
     """The search for the `count` eigenvalues nearest to `target`, on any space.
 
@@ -56,25 +42,28 @@ class EigenDriver:
     ----------
     vectors : int
         How many of full size a solve holds.
-    least_degree : int
-        The degree below which there is no use in trying.
+    least_degree : list of int
+        For each axis, the degree below which there is no use in trying.
     """
 
     def __init__(
-        self, problem: Problem, count: int, target: float, tol: float, options: SolverOptions
+        self, problem: Problem, count: int, target: float, request: Request, options: SolverOptions
     ) -> None:
         assert problem.mass is not None
         self._problem, self._count, self._target = problem, count, target
-        self._tol, self._options = tol, options
+        self._tol, self._options = request.tol, options
+        self._max_degree = request.degree or request.max_degree
         # B may change sign, and then its plain mean says nothing of its size.
         mass = Scales(problem.mass, problem.orders, problem.box, problem.comm, _mean_modulus)
         self._mass_unit = mass.largest_term
         self._spacing = max(problem.scales.unit / self._mass_unit, _SPACING_AT_TARGET * abs(target))
         self.vectors = ITERATIVE_VECTORS + _VECTORS_FOR_EACH * count + _KRYLOV_VECTORS
         half_waves = count ** (1 / problem.dim)
-        self.least_degree = _LOWEST_MODE_DEGREE + int(_DEGREES_PER_HALF_WAVE * half_waves)
+        for_count = _LOWEST_MODE_DEGREE + int(_DEGREES_PER_HALF_WAVE * half_waves)
+        # A surface mode lies below the waves, where the target or the want of more may reach it.
+        self.least_degree = [max(for_count, n) for n in problem.surface_mode_degree]
 
-    def solve_on(self, space: Space) -> Attempt[EigenSolution]:
+    def _subspace_on(self, space: Space) -> tuple[DiscreteProblem, Subspace]:
         count, target, tol = self._count, self._target, self._tol
         require_room(space, self.vectors)
         discrete = discretize(self._problem, space, tol, self._options)
@@ -84,23 +73,41 @@ class EigenDriver:
                 f"it has {unknowns} unknowns"
             )
         subspace = invariant_subspace(discrete, count, target, self._spacing, tol, self._options)
-        pairs = RayleighRitz(discrete, subspace, target, self._spacing).eigenpairs(count, tol)
-        worst = Accuracy.worst(pairs.accuracies)
-        explained = _RESIDUAL_MARGIN * (worst.truncation + worst.rounding)
-        if pairs.residual > max(_FAILED_RESIDUAL, tol, explained):
+        if len(subspace.basis) >= count:
+            return discrete, subspace
+        # There is a finite eigenvalue for about each point of the grid where B is not zero.
+        doubled = tuple(max(n, min(2 * n, most)) for n, most in zip(space.degree, self._max_degree))
+        if doubled == space.degree:
+            raise ProblemError(
+                f"B is zero on so much of the box that degree {space.degree} has only "
+                f"{counted(len(subspace.basis), 'finite eigenvalue')}, and k is {count}"
+            )
+        return self._subspace_on(space.with_degree(doubled))
+
+    def solve_on(self, space: Space) -> EigenAttempt:
+        """The eigenpairs on a space, or on a finer one if that has too few."""
+        count, target, tol = self._count, self._target, self._tol
+        discrete, subspace = self._subspace_on(space)
+        projection = RayleighRitz(discrete, subspace, count, target, self._spacing)
+        values, solutions = projection.eigenpairs(tol)
+        attempt = EigenAttempt(
+            discrete, values, solutions, subspace, self._spacing, tol, self._options
+        )
+        worst, residual = attempt.accuracy, max(solution.residual for solution in solutions)
+        explained = _RESIDUAL_MARGIN * (worst.truncation + worst.rounding) / worst.scale
+        if residual > max(_FAILED_RESIDUAL, tol, explained):
             raise ConvergenceError(
                 f"the eigensolver did not converge: {subspace.method} "
-                f"left a residual of {pairs.residual:.1e}"
+                f"left a residual of {residual:.1e}"
             )
-        reach = abs(pairs.values[-1] - target) if worst.relative < _ROUGHLY_RIGHT else 0.0
-        wave_degree = self._wave_degree(discrete, subspace.axis_spectra, reach)
-        least_degree = tuple(
+        reach = abs(values[-1] - target) if worst.relative < _ROUGHLY_RIGHT else 0.0
+        attempt.wave_degree = self._wave_degree(discrete, subspace.axis_spectra, reach)
+        attempt.least_degree = tuple(
             needed + _RESOLVING_DEGREES if needed > n else n
-            for needed, n in zip(wave_degree, space.degree)
+            for needed, n in zip(attempt.wave_degree, attempt.space.degree)
         )
-        cost = count * (_DIRECT_COST if subspace.is_direct else _ITERATIVE_COST)
-        solution = EigenSolution(pairs, wave_degree)
-        return Attempt(solution, worst, cost, least_degree, is_final=is_ill_conditioned(worst))
+        attempt.cost = count * (_DIRECT_COST if subspace.is_direct else _ITERATIVE_COST)
+        return attempt
 
     def _wave_degree(self, discrete: DiscreteProblem, spectra: list[Array], reach: float) -> Shape:
         """For each axis, the degree of the shortest wave whose eigenvalue is within reach.
@@ -117,6 +124,8 @@ class EigenDriver:
             stiffness = scales.stiffness(axis)
             wavenumber = (spare / stiffness) ** (1 / order) if stiffness else None
             degree.append(0 if wavenumber is None else int(_WAVE_FACTOR * wavenumber) + _WAVE_SLACK)
+        if sign * self._target < 0:
+            degree = [*map(max, degree, self._problem.surface_mode_degree)]
         return tuple(degree)
 
 

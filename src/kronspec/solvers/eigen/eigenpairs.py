@@ -1,7 +1,6 @@
 """From an invariant subspace to eigenvalues, eigenfunctions and their reports."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -13,8 +12,8 @@ from ...fields.field import Field
 from ...fields.sampling.grid_function import ComputedFunction
 from ...formats.tensor import Tensor
 from ...parallel.collective import from_root, global_sum
-from .. import estimator
-from ..accuracy import Accuracy
+from ..estimator.attempt import Solution
+from ..estimator.decay import accuracy_from_decay
 from . import schur
 from .shift_invert import Subspace
 
@@ -24,19 +23,10 @@ _NOISE_MARGIN, _NOISE_BOUNDS = 10, (1e-11, 1e-2)
 # A residual is mostly in high modes, and leaves this share as error (empirical). One below the
 # second leaves no more than itself.
 _RESIDUAL_SHARE, _SMALL_RESIDUAL = 1e-3, 1e-11
+_DEFINITE = 1e-12  # a Gram matrix's least eigenvalue over its largest, for Cholesky to be safe
 # The phase is set by the first coefficient among so many along each axis that reaches this share
 # of their largest. No usual symmetry gives that ratio, so rounding cannot tip the choice.
 _PHASE_COEFFICIENTS, _PHASE_SHARE = 8, 0.4
-
-
-@dataclass
-class Eigenpairs:
-    """Eigenvalues with their fields and accuracies, and the largest residual among them."""
-
-    values: Array
-    fields: list[Field]
-    accuracies: list[Accuracy]
-    residual: float
 
 
 class RayleighRitz:
@@ -46,67 +36,73 @@ class RayleighRitz:
     """
 
     def __init__(
-        self, discrete: DiscreteProblem, subspace: Subspace, target: float, spacing: float
+        self,
+        discrete: DiscreteProblem,
+        subspace: Subspace,
+        count: int,
+        target: float,
+        spacing: float,
     ) -> None:
         self._discrete, self._subspace, self._comm = discrete, subspace, discrete.comm
-        self._target, self._spacing = target, spacing
+        self._count, self._target, self._spacing = count, target, spacing
         # Within the subspace A Z = M Z K. Least squares gives the small matrix K.
         images = [discrete.mass.apply(z, self._comm) for z in subspace.basis]
         stiff_images = (discrete.stiffness.apply(z, self._comm) for z in subspace.basis)
         stiffness = self._inner_products(images, stiff_images)
         overlap = self._inner_products(images, images)
         del images
-        gram = self._gram_matrix()
+
+        def nearest_part() -> tuple[Array, Array]:
+            form, vectors = schur.sorted_schur(np.linalg.solve(overlap, stiffness), target)
+            parts_a_pair = count < len(form) and form[count, count - 1] != 0
+            kept = count + 1 if parts_a_pair else count
+            return form[:kept, :kept], vectors[:, :kept]
+
+        # The search finds more than was asked for, and those need not be resolved.
+        matrix, nearest = from_root(self._comm, nearest_part)
+        upper = self._gram_factor([self._field(self._combination(z))._tensor for z in nearest.T])
 
         def schur_form() -> tuple[Array, Array]:
-            upper = scipy.linalg.cholesky(gram)
             inverse = np.linalg.inv(upper)
-            matrix = upper @ np.linalg.solve(overlap, stiffness) @ inverse
-            form, vectors = schur.sorted_schur(matrix, target)
-            return form, inverse @ vectors
+            form, vectors = schur.sorted_schur(upper @ matrix @ inverse, target)
+            return form, nearest @ inverse @ vectors
 
         self._form, self._schur_vectors = from_root(self._comm, schur_form)
 
-    def eigenpairs(self, count: int, tol: float) -> Eigenpairs:
-        """The `count` pairs nearest to the target, with fields of unit norm."""
-        values, vectors = self._small_eigenpairs(count, tol)
-        subspace, lifting = self._subspace, self._discrete.lifting()
-        pairs = Eigenpairs(values if values.imag.any() else values.real.copy(), [], [], 0.0)
-        for value, weights in zip(values, vectors.T):
-            unknowns = self._combination(weights)
-            u = self._field(unknowns)
-            u = u * (_phase(u._tensor) / u.norm())
-            residual = self._residual(value, unknowns)
-            accuracy = self._accuracy(u, residual)
-            misfit = lifting.misfit(u._tensor)
-            report = accuracy.report(subspace.method, subspace.iterations, residual, misfit, tol)
-            pairs.fields.append(u._with_report(report))
-            pairs.accuracies.append(accuracy)
-            pairs.residual = max(pairs.residual, residual)
-        return pairs
+    def eigenpairs(self, tol: float) -> tuple[Array, list[Solution]]:
+        """The eigenvalues nearest to the target, and their functions, of unit norm."""
+        values, vectors = self._small_eigenpairs(tol)
+        solutions = [self._solution(value, weights) for value, weights in zip(values, vectors.T)]
+        return values if values.imag.any() else values.real.copy(), solutions
 
-    def _small_eigenpairs(self, count: int, tol: float) -> tuple[Array, Array]:
+    def _small_eigenpairs(self, tol: float) -> tuple[Array, Array]:
         """The first eigenvalues of the Schur form, and their vectors in the subspace's basis."""
-        parts_a_pair = count < len(self._form) and self._form[count, count - 1] != 0
-        kept = count + 1 if parts_a_pair else count
-        form, schur_vectors = self._form[:kept, :kept], self._schur_vectors[:, :kept]
+        count, form, schur_vectors = self._count, self._form, self._schur_vectors
         values = schur.eigenvalues(form)
         fields = (self._field(self._combination(column)) for column in schur_vectors.T)
-        errors = [estimator.accuracy_from_decay(u, self._discrete.problem).relative for u in fields]
+        errors = [accuracy_from_decay(u, self._discrete, 0.0).relative for u in fields]
         least, most = max(_NOISE_MARGIN * tol, _NOISE_BOUNDS[0]), _NOISE_BOUNDS[1]
         noise = np.clip(_NOISE_MARGIN * np.maximum.accumulate(errors), least, most)
         floor = noise * (np.abs(values - self._target) + self._spacing)
         vectors = from_root(self._comm, lambda: schur_vectors @ schur.eigenvectors(form, floor))
         return values[:count], vectors[:, :count]
 
-    def _accuracy(self, u: Field, residual: float) -> Accuracy:
-        accuracy = estimator.accuracy_from_decay(u, self._discrete.problem)
-        # Far from normal, all errors grow by the condition number, whatever the residual.
-        estimator.magnify(accuracy, self._subspace.sensitivity)
-        accuracy.rounding += EPS * self._subspace.sensitivity * accuracy.scale
-        solver_error = min(residual, _RESIDUAL_SHARE * max(residual, _SMALL_RESIDUAL))
-        accuracy.solver = solver_error * accuracy.scale
-        return accuracy
+    def _solution(self, value: complex, weights: Array) -> Solution:
+        discrete, subspace, unknowns = self._discrete, self._subspace, self._combination(weights)
+        u = self._field(unknowns)
+        u = u * (_phase(u._tensor) / u.norm())
+        residual, misfit = self._residual(value, unknowns), discrete.lifting().misfit(u._tensor)
+        accuracy = accuracy_from_decay(
+            u,
+            discrete,
+            misfit,
+            eigenvalue=value if value.imag else value.real,
+            solver_error=min(residual, _RESIDUAL_SHARE * max(residual, _SMALL_RESIDUAL)),
+            condition=subspace.sensitivity,
+        )
+        # Far from normal, rounding errors grow by the condition number, whatever the residual.
+        accuracy.rounding += EPS * subspace.sensitivity * accuracy.scale
+        return Solution(u, accuracy, subspace.method, subspace.iterations, residual, misfit)
 
     def _residual(self, value: complex, unknowns: Array) -> float:
         """‖A y − λ M y‖, relative to the size of its terms."""
@@ -116,11 +112,18 @@ class RayleighRitz:
         defect, size = (discrete.trial.tensor(x).norm() for x in (stiff - value * mass, mass))
         return defect / ((abs(value) + self._spacing) * size)
 
-    def _gram_matrix(self) -> Array:
-        """The L² inner products of the basis, weighted by B if that is a positive function."""
-        tensors = [self._field(z)._tensor for z in self._subspace.basis]
+    def _gram_factor(self, tensors: list[Tensor]) -> Array:
+        """The Cholesky factor of the L² inner products, weighted by B if that is positive."""
         density = self._density()
-        weighted = (t if density is None else self._times(density, t) for t in tensors)
+        if density is not None:
+            gram = self._gram_matrix(tensors, (self._times(density, t) for t in tensors))
+            # Aliasing in the products spoils it for functions that are not resolved.
+            spectrum = np.linalg.eigvalsh(gram)
+            if self._comm.bcast(spectrum[0] > _DEFINITE * spectrum[-1]):
+                return scipy.linalg.cholesky(gram)
+        return scipy.linalg.cholesky(self._gram_matrix(tensors, tensors))
+
+    def _gram_matrix(self, tensors: list[Tensor], weighted: Iterable[Tensor]) -> Array:
         gram_products = [basis.gram_product for basis in self._discrete.space.bases]
         moments = (tensor.mode_products(gram_products).slab() for tensor in weighted)
         gram = self._inner_products([tensor.slab() for tensor in tensors], moments)

@@ -18,8 +18,9 @@ from ...fields.sampling.data import as_real
 from ...parallel.collective import collective_errors, require_same
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
-from ..adaptivity import Adaptivity, Attempt
-from .driver import EigenDriver, EigenSolution, is_ill_conditioned
+from ..adaptivity import Adaptivity
+from .attempt import EigenAttempt
+from .driver import EigenDriver
 
 # SLEPc takes a vector for a null vector by an absolute test, so the operator is kept large.
 _SAFE_UNITS = 1e-2, SAFE_UNITS[1]
@@ -85,14 +86,14 @@ def eigs(
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         _require_homogeneous(problem)
 
-        driver = EigenDriver(problem, int(k), target, request.tol, settings)
+        driver = EigenDriver(problem, int(k), target, request, settings)
         adaptivity = Adaptivity(request, request.tol, driver.vectors)
         mass = [*(problem.mass or {}).values()]
         space = adaptivity.first_space(problem, mass, least_degree=driver.least_degree)
         last = adaptivity.refine(space, driver.solve_on)
         _check_trustworthy(last)
         last.accuracy.warn(request.tol, request.must_meet_tol, adaptivity.cause)
-        return last.result.pairs.values, last.result.pairs.fields
+        return last.values, [solution.reported(request.tol) for solution in last.solutions]
 
 
 def _require_homogeneous(problem: Problem) -> None:
@@ -105,17 +106,18 @@ def _require_homogeneous(problem: Problem) -> None:
             raise ProblemError(f"eigs needs homogeneous conditions, but {data.label} is not 0")
 
 
-def _check_trustworthy(attempt: Attempt[EigenSolution]) -> None:
+def _check_trustworthy(attempt: EigenAttempt) -> None:
     """Refuse eigenvalues that may be spurious, and warn if one may be missing."""
-    worst, (pairs, wave_degree) = attempt.accuracy, attempt.result
-    if is_ill_conditioned(worst):
+    worst, wave_degree = attempt.accuracy, attempt.wave_degree
+    if attempt.is_hopeless:
+        condition = worst.rounding / worst.scale / EPS
         raise ProblemError(
             "the eigenvalues are too ill-conditioned for double precision, with a condition "
-            f"number of {worst.rounding / EPS:.0e} or more, and would be spurious. With strong "
+            f"number of {condition:.0e} or more, and would be spurious. With strong "
             "convection ξ·∇u − Δu, substitute u = exp(ξ·x/2) v, which makes L self-adjoint"
         )
-    if worst.truncation > _SPURIOUS:
-        value = pairs.values[np.argmax([one.relative for one in pairs.accuracies])]
+    if worst.truncation > _SPURIOUS * worst.scale:
+        value = attempt.values[np.argmax([one.accuracy.relative for one in attempt.solutions])]
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
             f"of {value:.6g} is not resolved at all, so that value may be spurious"

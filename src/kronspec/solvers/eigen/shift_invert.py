@@ -9,10 +9,13 @@ import numpy as np
 
 from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ConvergenceError, ProblemError
 from ...laplace.inverse import ApproximateInverse
 from ...petsc import krylov
 from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
+from ...petsc.low_order.choice import PCChoice
+from ...petsc.low_order.pc import low_order_inverse_of
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc, load_slepc
@@ -28,6 +31,10 @@ _OFFSETS = (0.0, -0.13, 0.21, -0.47, 1.1)
 # A shift must stay so many spacings from any eigenvalue, or the others lose their digits. One
 # that is sought alone may be nearer.
 _LEAST_DISTANCE, _LEAST_DISTANCE_ALONE = 1e-2, 1e-4
+# Where B vanishes, rounding turns infinite eigenvalues into ones this much farther from the
+# shift than the spacing and the nearest are.
+_INFINITE = 1e10
+_MOST_STALLS = 2  # one shift may stall for lying on an eigenvalue, but hardly two
 _TIE = 1e-10  # distances from the target that agree to this, relatively, are equal
 # A vector is added to the subspace if this share of it is new. With less, a new search does better.
 _NEW_ENOUGH = 0.03
@@ -45,17 +52,21 @@ class Subspace:
     ----------
     basis : list of ndarray
         Slabs of unknowns, orthonormal as vectors.
+    shift : float
+        The one that was inverted, which is clear of the eigenvalues.
     is_direct : bool
         Whether the shifted solves were direct.
     axis_spectra : list of ndarray
-        The eigenvalues of each axis of the preconditioning operator.
+        The eigenvalues of each axis of the preconditioning operator. Where that is a poor one,
+        stand-ins whose sum, with its shift, is the floor of the operator's own reaction.
     sensitivity : float
-        The condition number of that operator's lowest eigenvalues.
+        The condition number of the lowest eigenvalues, as the PC has them.
     """
 
     basis: list[Array]
     method: str
     iterations: int
+    shift: float
     is_direct: bool
     axis_spectra: list[Array]
     sensitivity: float
@@ -81,6 +92,8 @@ def invariant_subspace(
 class _Search:
     """Repeated solves by one EPS, each deflated by the vectors of those before."""
 
+    _choice: PCChoice  # that of the latest EPS's KSP
+
     def __init__(
         self, discrete: DiscreteProblem, tol: float, options: SolverOptions, cleanup: ExitStack
     ) -> None:
@@ -103,39 +116,59 @@ class _Search:
         shift = eps.getTarget()
         # A Krylov space holds one vector of each eigenspace, so search again in what is left,
         # until nothing turns up that is nearer than the last one wanted.
-        found = self._solve(eps, start, count)
-        is_complete = count == 1 and shift == target
+        found = self._solve(eps, start, count, spacing)
+        is_complete = not found or (count == 1 and shift == target)
         while not is_complete and len(self._basis) + 2 < math.prod(self._shape):
             distances = sorted(abs(value - target) for value in found)
-            new = self._solve(eps, self._random_vec(), 1)
+            new = self._solve(eps, self._random_vec(), 1, max(spacing, distances[0]))
             found += new
+            if not new:
+                break  # only infinite ones are left
             if len(distances) >= count:
                 reach = distances[count - 1]
                 nearest = min(abs(value - shift) for value in new) - abs(shift - target)
                 is_complete = nearest >= reach - _TIE * (spacing + abs(target) + reach)
 
         ksp = eps.getST().getKSP()
-        # The spectra of the axes are the same whatever the shift.
-        inverse = laplace_inverse_of(ksp) or ApproximateInverse(
-            self._discrete.stiffness, self._stiffness.comm.tompi4py()
-        )
         return Subspace(
             [slab_of(vec, self._shape).copy() for vec in self._basis],
             f"{eps.getType()}, {krylov.describe(ksp)}",
             self._iterations,
+            shift,
             krylov.is_direct(ksp),
-            inverse.axis_eigenvalues,
-            inverse.sensitivity,
+            *self._spectra_and_sensitivity(ksp),
         )
+
+    def _spectra_and_sensitivity(self, ksp: Any) -> tuple[list[Array], float]:
+        """What the PC tells of the spectrum: see `Subspace`."""
+        stiffness, low_order = self._discrete.stiffness, low_order_inverse_of(ksp)
+        source = differential_map_in(stiffness)
+        if low_order is None or source is None or self._discrete.is_laplace_like:
+            # The spectra of the axes are the same whatever the shift.
+            inverse = laplace_inverse_of(ksp) or ApproximateInverse(stiffness, self._comm)
+            return inverse.axis_eigenvalues, inverse.sensitivity
+        # The means of a steep reaction lie far above the floor on which the lowest modes live.
+        floor = self._discrete.problem.scales.sign * source.differences.reaction_range(0.0)[0]
+        nearby = stiffness.preconditioning_operator
+        share = (floor - (nearby.shift if nearby else 0.0)) / len(self._shape)
+        return [np.array([share]) for _ in self._shape], low_order.sensitivity
 
     def _eps_near(self, target: float, count: int, spacing: float) -> tuple[Any, Any]:
         """An EPS whose shift is near the target but clear of eigenvalues, and a start vector."""
         least_distance = spacing * (_LEAST_DISTANCE if count > 1 else _LEAST_DISTANCE_ALONE)
+        stalls = 0
         for offset in _OFFSETS:
-            eps = self._new_eps(target + offset * spacing, count)
+            shift = target + offset * spacing
+            if shift == 0 and self._discrete.is_singular:
+                continue  # zero is an eigenvalue, and no PC is to blame for that
+            eps = self._new_eps(shift, count)
             start = self._start_vector(eps, least_distance)
             if start is not None:
+                self._choice.remember()
                 return eps, start
+            stalls += self._choice.has_stalled
+            if stalls == _MOST_STALLS:
+                raise ConvergenceError(self._choice.stall_message(self._choice.iterations))
         raise ConvergenceError(
             f"the linear solves with L - {target:g} B did not converge "
             f"({krylov.describe(eps.getST().getKSP())}), at the target or near it"
@@ -160,7 +193,8 @@ class _Search:
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
         transform.setPreconditionerMat(self._new_mat(shifted))
         ksp = transform.getKSP()
-        krylov.set_defaults(ksp, shifted, krylov.RTOL_SHARE * self._tol)
+        rtol = krylov.RTOL_SHARE * self._tol
+        self._choice = krylov.set_defaults(self._owned(ksp), shifted, rtol, self._options.prefix)
         eps.setFromOptions()
         if transform.getType() != SLEPc.ST.Type.SINVERT or eps.getType() not in _EPS_TYPES:
             raise ProblemError(
@@ -168,6 +202,13 @@ class _Search:
                 f"-st_type {transform.getType()} does not give; "
                 f"use -eps_type {' or '.join(_EPS_TYPES)}"
             )
+        _restore_problem(eps)
+        for name, default in (("eps_two_sided", "0"), ("rg_type", "")):
+            if self._options.has(name) and self._options.text(name, "1") not in (default, "false"):
+                raise ProblemError(
+                    f"eigs takes no -{self._options.prefix}{name}: it finds the eigenvalues "
+                    "nearest to its target, wherever they lie, with their right eigenfunctions"
+                )
         eps.setTarget(shift)  # `target` has taken the option's value already
         transform.setShift(shift)
         self._set_dimensions(eps, count)
@@ -192,12 +233,14 @@ class _Search:
             vec.normalize()
             self._mass.mult(vec, image)
             try:
-                ksp.solve(image, vec)
+                self._choice.solve(image, vec)
             except PETSc.Error as error:
                 if error.ierr not in FAILED_SOLVE_CODES:
                     raise
                 return None
-        return vec if ksp.getConvergedReason() > 0 and vec.norm() * least_distance < 1 else None
+            if ksp.getConvergedReason() < 0:
+                return None
+        return vec if vec.norm() * least_distance < 1 else None
 
     def _random_vec(self) -> Any:
         """A new random Vec, seeded plane by plane to be the same on any number of processes."""
@@ -209,13 +252,14 @@ class _Search:
                 np.random.default_rng([self._random_vecs, index]).standard_normal(out=plane)
         return vec
 
-    def _solve(self, eps: Any, start: Any, count: int) -> list[complex]:
-        """The eigenvalues of one search. Their vectors join the basis."""
+    def _solve(self, eps: Any, start: Any, count: int, size: float) -> list[complex]:
+        """The finite eigenvalues of one search, of about this size. Their vectors are kept."""
         self._set_dimensions(eps, count)
         if self._basis:
             eps.setDeflationSpace(self._basis)
         eps.setInitialSpace([start])
-        eps.solve()
+        with self._choice.watching():
+            eps.solve()
         self._iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             reason = reason_name(load_slepc().EPS.ConvergedReason, eps.getConvergedReason())
@@ -226,6 +270,9 @@ class _Search:
         values: list[complex] = []
         for k in range(eps.getConverged()):
             value = complex(eps.getEigenvalue(k))
+            size = max(size, abs(values[0] - eps.getTarget())) if values else size
+            if not abs(value - eps.getTarget()) <= _INFINITE * size:
+                continue
             if value.imag < 0:
                 continue  # its conjugate brings the vectors of both
             real, imaginary = (self._owned(start.duplicate()) for _ in range(2))
@@ -249,3 +296,16 @@ class _Search:
             return False
         self._basis.append(vec)
         return True
+
+
+def _restore_problem(eps: Any) -> None:
+    """Undo options that describe the matrices wrongly, and refuse those that seek other values."""
+    EPS = load_slepc().EPS
+    # Even a self-adjoint operator has unsymmetric matrices, so -eps_gen_hermitian cannot hold.
+    eps.setProblemType(EPS.ProblemType.GNHEP)
+    if eps.getWhichEigenpairs() not in (EPS.Which.TARGET_MAGNITUDE, EPS.Which.TARGET_REAL):
+        raise ProblemError(
+            "eigs finds the eigenvalues nearest to its target, and takes no option for another "
+            "part of the spectrum, such as -eps_smallest_real: move the target there"
+        )
+    eps.setWhichEigenpairs(EPS.Which.TARGET_MAGNITUDE)

@@ -1,38 +1,36 @@
 """L u = f on one space."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 from ...basis.decay import EPS
-from ...discretize.problem import Problem
+from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.problem import Problem, Source
+from ...errors import ProblemError
 from ...fields.box import volume
 from ...fields.field import Field
+from ...fields.sampling.grid_function import GridFunction
 from ...fields.space import Space
 from ...formats.tensor import Tensor
 from ...kronecker.images import images
-from ...parallel.collective import from_root
+from ...kronecker.operators import Pinned
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from .. import estimator
-from ..accuracy import Accuracy
 from ..discretization import discretize
-from .compatibility import check_compatibility
+from ..estimator.attempt import Attempt, Solution
+from ..estimator.decay import accuracy_from_decay
+from ..estimator.error_solver import error_options, error_solver
+from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
+from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
+from .compatibility import incompatibility
 from .ksp_solver import KSPSolver
 from .linear_solver import LinearSolution, LinearSolver
 from .low_rank_solver import LowRankSolver
+from .resonance import refuse_resonance
 
 # Of the worst case that a solve's amplification allows, rounding reaches about this share.
 _TYPICAL_ROUNDING = EPS / 4
-# An eigenvalue below this share of the operator's unit magnifies the rounding in the source.
-_SMALL_EIGENVALUE = 0.1
-
-
-class StationarySolution(NamedTuple):
-    """A field with its report, its accuracy, and the unknowns that can start a finer solve."""
-
-    field: Field
-    accuracy: Accuracy
-    unknowns: Tensor
-    iterations: int
+_ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
+_LOW_RANK_ERROR_TOL = 0.3  # which takes two cycles, of which the second confirms the first
 
 
 class StationaryDriver:
@@ -42,7 +40,7 @@ class StationaryDriver:
     """
 
     def __init__(self, problem: Problem, space: Space, tol: float, options: SolverOptions) -> None:
-        self._problem, self._tol = problem, tol
+        self._problem, self._tol, self._options = problem, tol, options
         self.discrete = discretize(problem, space, tol, options)
         self._lifting = self.discrete.lifting()
         kind = LowRankSolver if space.format.is_low_rank else KSPSolver
@@ -54,46 +52,116 @@ class StationaryDriver:
 
     def field(self, unknowns: Tensor) -> Field:
         """The function that unknowns stand for; of mean zero, if its level is free."""
-        u = self.discrete.field(unknowns)
-        return u - u.integral() / volume(u.box) if self.discrete.is_singular else u
+        return _levelled(self.discrete.field(unknowns), self.discrete)
 
-    def solve(self, guess: Tensor | None = None) -> StationarySolution:
-        """The solution for the discrete problem's source."""
+    def solve(self, guess: Tensor | None = None) -> tuple["StationaryAttempt", Tensor]:
+        """The attempt for the discrete problem's source, and its unknowns."""
         discrete, rhs = self.discrete, self.rhs()
-        first_entry = sum(term.first_entry() for term in rhs) if discrete.is_singular else 0.0
+        first_entry = _first_entry(rhs) if discrete.is_singular else 0.0
         linear = self.linear_solver.solve(rhs, guess)
         del rhs  # as large as the solution
         with PETSc.Log.Event("KronReport"):
-            u = self.field(linear.unknowns)
-            misfit = self._lifting.misfit(u._tensor)
-            accuracy = self._accuracy(u, linear, misfit)
+            attempt = StationaryAttempt(discrete, self._assessed(linear), self._tol, self._options)
             if discrete.is_singular:
                 image = images(discrete.stiffness, linear.unknowns)
-                imbalance = first_entry - sum(term.first_entry() for term in image)
-                check_compatibility(self._problem, imbalance, first_entry, accuracy, self._tol)
-        iterations = linear.iterations
-        report = accuracy.report(linear.method, iterations, linear.residual, misfit, self._tol)
-        return StationarySolution(u._with_report(report), accuracy, linear.unknowns, iterations)
+                attempt.note_imbalance(first_entry - _first_entry(image), first_entry)
+        return attempt, linear.unknowns
 
-    def _accuracy(self, u: Field, linear: LinearSolution, misfit: float) -> Accuracy:
-        problem, discrete, source = self._problem, self.discrete, self.discrete.source.at()
-        solver_error = linear.error + discrete.interpolator.error
-        # Truncating the ranks leaves noise in all the coefficients, the highest too.
-        noise = solver_error if discrete.space.format.is_low_rank else 0.0
-        accuracy = estimator.accuracy_from_decay(u, problem, noise)
-        accuracy.disagreements = from_root(problem.comm, self._lifting.disagreements)
-        estimator.allow_for_exactness(accuracy, u, problem, source, misfit)
-        estimator.add_aliasing(accuracy, u, problem, source)
-
-        # A solution far larger than its data has magnified the truncation error as well.
-        scale, unit = accuracy.scale, problem.scales.unit
-        estimator.magnify(accuracy, max(linear.growth, scale * unit / (linear.rhs_norm or 1)))
-        accuracy.by_axis += linear.lowest_error * scale / problem.dim
-        accuracy.rounding += _TYPICAL_ROUNDING * linear.amplification * scale
-        if linear.lowest < _SMALL_EIGENVALUE * unit:
-            accuracy.rounding += EPS * linear.rhs_norm / linear.lowest
-        accuracy.solver = solver_error * scale
-        return accuracy
+    def _assessed(self, linear: LinearSolution) -> Solution:
+        discrete, u = self.discrete, self.field(linear.unknowns)
+        misfit = self._lifting.misfit(u._tensor)
+        accuracy = accuracy_from_decay(
+            u,
+            discrete,
+            misfit,
+            source=discrete.source.at(),
+            solver_error=linear.error + discrete.interpolator.error,
+            condition=linear.amplification,
+        )
+        accuracy.note_disagreements(self._lifting.disagreements(accuracy.scale), self._problem)
+        if linear.lowest_error:
+            accuracy.add_truncation(linear.lowest_error * accuracy.scale / discrete.space.dim)
+        # Rounding in the operator's eigenvalues, and in the right-hand side.
+        accuracy.rounding += _TYPICAL_ROUNDING * linear.amplification * accuracy.scale
+        accuracy.rounding += _TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
+        return Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
 
     def close(self) -> None:
         self.linear_solver.destroy()
+
+
+class StationaryAttempt(Attempt):
+    """A solution of L u = f, whose error solves L e = f − L u."""
+
+    def __init__(
+        self, discrete: DiscreteProblem, solution: Solution, tol: float, options: SolverOptions
+    ) -> None:
+        vectors = DIRECT_VECTORS if discrete.is_laplace_like else ITERATIVE_VECTORS
+        super().__init__(
+            discrete.problem, discrete.space, [solution], tol, vectors + _ERROR_VECTORS
+        )
+        self._source: Source = discrete.source
+        self._options = options
+        self._imbalance: float | None = None
+        self._first_entry = 0.0
+
+    def note_imbalance(self, imbalance: float, first_entry: float) -> None:
+        """Take in what a singular problem's solve has left of the first equation and its source."""
+        self._imbalance, self._first_entry = imbalance, first_entry
+        if self._incompatibility() is not None:
+            self.confirm()  # now, to refuse before the degree is raised for nothing
+
+    def confirm(self) -> None:
+        with PETSc.Log.Event("KronError"):
+            super().confirm()
+        if (fault := self._incompatibility()) is not None:
+            raise ProblemError(fault)
+
+    def _incompatibility(self) -> str | None:
+        if self._imbalance is None:
+            return None
+        problem, accuracy = self.problem, self.accuracy
+        return incompatibility(problem, self._imbalance, self._first_entry, accuracy, self.tol)
+
+    def _data(self) -> Sequence[Surveyed]:
+        return self._problem_data(self._source.at())
+
+    def _sources(self) -> Sequence[GridFunction]:
+        return [self._source.at()]
+
+    def _errors_on(self, finer: Space) -> Iterable[Field]:
+        options = error_options(self._options)
+        with options.active():
+            discrete = discretize(self.problem, finer, FINER_TOL_SHARE * self.tol, options)
+        discrete.source = self._source
+        defect, lift = discrete.defect(self.solutions[0].field)
+        first_entry = _first_entry(defect) if discrete.is_singular else 0.0
+        unknowns = _solve_loosely(discrete, defect, options)
+        del defect
+        if discrete.is_singular:
+            self._imbalance = first_entry - _first_entry(images(discrete.stiffness, unknowns))
+        terms = [discrete.trial.coefficients(unknowns), *lift]
+        return [_levelled(Field(finer, finer.format.rounded_sum(terms)), discrete)]
+
+
+def _solve_loosely(discrete: DiscreteProblem, rhs: list[Tensor], options: SolverOptions) -> Tensor:
+    if discrete.space.format.is_low_rank:
+        with options.active():
+            return LowRankSolver(discrete, _LOW_RANK_ERROR_TOL, options).solve(rhs, None).unknowns
+    if discrete.is_singular and discrete.comm.rank == 0:
+        rhs[0].slab().flat[0] = 0
+    operator = discrete.stiffness
+    pinned = Pinned(operator, discrete.problem.scales.unit) if discrete.is_singular else operator
+    with error_solver(pinned, discrete, options) as ksp:
+        unknowns = ksp.solve(rhs)
+        refuse_resonance(ksp.gap)  # which the coarser space may have missed
+    return unknowns
+
+
+def _levelled(u: Field, discrete: DiscreteProblem) -> Field:
+    """The field less its mean, if the problem leaves its level free."""
+    return u - u.integral() / volume(u.box) if discrete.is_singular else u
+
+
+def _first_entry(terms: Sequence[Tensor]) -> float:
+    return sum(term.first_entry() for term in terms)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...formats.tensor import Tensor
@@ -19,6 +20,8 @@ from ...kronecker.residual_sketch import sketched_residual
 from ...laplace.inverse import ApproximateInverse
 from ...petsc import krylov
 from ...petsc.error_translation import reason_name
+from ...petsc.low_order.inverse import LowOrderInverse
+from ...petsc.low_order.pc import low_order_inverse_of
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
@@ -32,6 +35,7 @@ from .resonance import lowest_eigenvalue_error, refuse_resonance
 # outside this range is scaled.
 _SAFE_NORMS = 1e-20, 1e20
 # A direct solve with a residual below the first has an error below the second, and is done.
+# That does not hold at an odd order, whose pencil is far from normal.
 _ROUNDING_RESIDUAL, _ROUNDING_ERROR = 1e-13, 1e-14
 # The true residual of a large direct solve would add a fifth to its cost. A sketch is cheaper
 # from so many unknowns on, if the last axis is much longer than the sketch.
@@ -43,6 +47,12 @@ _ITERATIVE_RESOLUTION = 1e-10
 # A KSP that claims success is believed up to this error, unless the user's tolerances are
 # looser than these.
 _CLAIMED_ERROR, _LOOSE_RTOL, _LOOSE_ATOL = 1e-4, 1e-8, 1e-40
+# A growth above this may be the fault of the Laplace-like inverse and not the operator's own.
+_SUSPECT_GROWTH = 100
+# That inverse may also understate an error by the reaction's steepness: its height over the
+# operator's floor. This is suspected above the first number, unless the KSP's rtol keeps what
+# could hide below the second. A poor PC does not reach so tight a tolerance without stalling.
+_SUSPECT_STEEPNESS, _HIDDEN_ERROR = 1e3, 1e-6
 _MET_TOLERANCE = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 
 
@@ -54,6 +64,9 @@ class KSPSolver(LinearSolver):
         self._operator: TensorMap = discrete.stiffness
         if discrete.is_singular:
             self._operator = Pinned(discrete.stiffness, discrete.problem.scales.unit)
+        self._scales = discrete.problem.scales
+        self._is_even = all(order % 2 == 0 for order in discrete.problem.orders)
+        self._spare_low_order: LowOrderInverse | None = None
         # Objects that Python dropped can only be freed by all the processes together.
         PETSc.garbage_cleanup(self._comm)
         self.mat = create_mat(self._operator, self._comm, mat_type(options))
@@ -61,10 +74,12 @@ class KSPSolver(LinearSolver):
         try:
             self.ksp.setOptionsPrefix(options.prefix or None)
             self.ksp.setOperators(self.mat)
-            krylov.set_defaults(self.ksp, self._operator, krylov.RTOL_SHARE * tol)
+            self._choice = krylov.set_defaults(self.ksp, self._operator, krylov.RTOL_SHARE * tol)
             self.ksp.setFromOptions()
             self.ksp.setUp()
-            self._lowest_error = lowest_eigenvalue_error(discrete, self._inverse, tol, options)
+            self._lowest_error = 0.0
+            if self._low_order is None:
+                self._lowest_error = lowest_eigenvalue_error(discrete, self._inverse, tol, options)
         except BaseException:
             self.destroy()
             raise
@@ -77,6 +92,12 @@ class KSPSolver(LinearSolver):
     @cached_property
     def _spare_inverse(self) -> ApproximateInverse:
         return ApproximateInverse(self._operator, self.mat.comm.tompi4py())
+
+    @property
+    def _low_order(self) -> LowOrderInverse | None:
+        """The low-order inverse, if the checks are to use it and not the Laplace-like one."""
+        inverse = low_order_inverse_of(self.ksp) or self._spare_low_order
+        return None if inverse is None or krylov.is_laplace_like(self._operator) else inverse
 
     def solve(self, rhs: Sequence[Tensor], guess: Tensor | None) -> LinearSolution:
         (right,) = rhs
@@ -94,15 +115,22 @@ class KSPSolver(LinearSolver):
                 x.scale(1 / unit)
                 size = b.norm()
             self._run_ksp(b, x, has_guess=guess is not None and size > 0)
-            method, iterations = krylov.describe(self.ksp), self.ksp.getIterationNumber()
+            method, iterations = krylov.describe(self.ksp), self._choice.iterations
             solution = LinearSolution(unknowns, method, iterations, unit * size)
             if size > 0 and not self._passes_sketch(right, solution):
                 self._check(b, x, self._vec(np.empty_like(right.slab()), cleanup), solution)
             if unit != 1:
                 x.scale(unit)
-        inverse = self._inverse
-        solution.amplification = 1 / inverse.gap if inverse.is_exact else solution.growth
-        solution.lowest, solution.lowest_error = inverse.lowest, self._lowest_error
+        self._choice.remember()
+        solution.lowest_error = self._lowest_error
+        if (low_order := self._low_order) is not None:
+            # It shares the operator's small eigenvalues, which therefore show no growth.
+            solution.lowest = low_order.lowest
+            solution.amplification = max(solution.growth, self._scales.unit / low_order.lowest)
+        else:
+            inverse = self._inverse
+            solution.lowest = inverse.lowest
+            solution.amplification = 1 / inverse.gap if inverse.is_exact else solution.growth
         return solution
 
     def _vec(self, slab: Array, cleanup: ExitStack) -> Any:
@@ -115,15 +143,17 @@ class KSPSolver(LinearSolver):
         # The user may call this KSP too, and gets its setting back.
         setting = self.ksp.getInitialGuessNonzero()
         self.ksp.setInitialGuessNonzero(has_guess)
-        self.ksp.solve(b, x)
-        self.ksp.setInitialGuessNonzero(setting)
+        try:
+            self._choice.solve(b, x)
+        finally:
+            self.ksp.setInitialGuessNonzero(setting)
 
     def _passes_sketch(self, rhs: Tensor, solution: LinearSolution) -> bool:
         """Whether this is a large direct solve whose sketched residual is at rounding level."""
         shape = self._trial.shape
         if math.prod(shape) <= _SKETCH_UNKNOWNS or len(shape) == 1 or shape[-1] <= _SKETCH_AXIS:
             return False
-        if self.ksp.getType() != "preonly" or self.mat.getType() != "python":
+        if self.ksp.getType() != "preonly" or self.mat.getType() != "python" or not self._is_even:
             return False
         operator = operator_of(self.mat)  # the user may have changed it
         fit = None if operator is None else fit_kronecker_sum(operator)
@@ -135,15 +165,54 @@ class KSPSolver(LinearSolver):
         return solution.residual <= _ROUNDING_RESIDUAL
 
     def _check(self, b: Any, x: Any, work: Any, solution: LinearSolution) -> None:
-        """Measure the true residual, refine a direct solve if that helps, and refuse a failure."""
-        inverse, reason = self._inverse, self.ksp.getConvergedReason()
-        can_refine = krylov.is_direct(self.ksp) and reason > 0 and inverse.is_exact
+        """Measure the error with an inverse that is fit for it, and refuse a failure."""
+        self._measure(b, x, work, solution)
+        if self._is_laplace_like_suspect(solution.growth) and self._choice.is_low_order_faithful:
+            self._measure_again(b, x, work, solution)
+        reason = self.ksp.getConvergedReason()
+        if self.ksp.getType() == "gmres":
+            refuse_resonance(1 / solution.growth, _ITERATIVE_RESOLUTION)
+        self._refuse_failure(reason, solution)
+
+    def _is_laplace_like_suspect(self, growth: float) -> bool:
+        """Whether the checks use a Laplace-like inverse that may be far from the operator's."""
+        source = differential_map_in(self._operator)
+        if source is None or self._low_order is not None or self._inverse.is_exact:
+            return False
+        if growth > _SUSPECT_GROWTH:
+            return True
+        # The means of a steep reaction hide an error where it is small, with no growth to show it.
+        least, greatest = source.differences.reaction_range(0.0)
+        steepness = greatest / (self._scales.total_stiffness + max(least, 0.0))
+        rtol = self.ksp.getTolerances()[0]
+        return bool(steepness > _SUSPECT_STEEPNESS and steepness * rtol > _HIDDEN_ERROR)
+
+    def _measure_again(self, b: Any, x: Any, work: Any, solution: LinearSolution) -> None:
+        """Take the low-order inverse's measure if it explains the growth, and act on that."""
+        first = solution.error, solution.growth
+        self._spare_low_order = LowOrderInverse(self._operator, self.ksp.getOptionsPrefix())
+        self._measure(b, x, work, solution)
+        if not solution.growth <= _SUSPECT_GROWTH:
+            solution.error, solution.growth = first
+            self._drop_spare_low_order()
+        elif solution.error > self._tol and self._choice.switch("hid an error"):
+            self._drop_spare_low_order()
+            self._run_ksp(b, x, has_guess=True)
+            solution.method = krylov.describe(self.ksp)
+            solution.iterations += self._choice.iterations
+            self._measure(b, x, work, solution)
+
+    def _measure(self, b: Any, x: Any, work: Any, solution: LinearSolution) -> None:
+        """Find the true residual, the error and the growth. Refine a direct solve if that helps."""
+        is_exact = self._low_order is None and self._inverse.is_exact
+        can_refine = krylov.is_direct(self.ksp) and self.ksp.getConvergedReason() > 0 and is_exact
         previous_error = math.inf
         for refinements in range(_MAX_REFINEMENTS + 1):  # noqa: B007
             self.mat.mult(x, work)
             work.aypx(-1, b)
             solution.residual = work.norm() / b.norm()
-            if self.ksp.getType() == "preonly" and solution.residual <= _ROUNDING_RESIDUAL:
+            is_rounding = self._is_even and solution.residual <= _ROUNDING_RESIDUAL
+            if self.ksp.getType() == "preonly" and is_rounding:
                 solution.error = min(solution.residual, _ROUNDING_ERROR)
                 break
             self._precondition(work, work)
@@ -154,20 +223,21 @@ class KSPSolver(LinearSolver):
             previous_error = solution.error
         if refinements:
             solution.method += ", refined"
-        if not inverse.is_exact:
+        if not is_exact:
             # What the inverse misses of the solution, it misses of the error too.
             self._precondition(b, work)
             solution.growth = max(1.0, x.norm() / (work.norm() or 1.0))
             solution.error *= solution.growth
-        if self.ksp.getType() == "gmres":
-            refuse_resonance(1 / solution.growth, _ITERATIVE_RESOLUTION)
-        self._refuse_failure(reason, solution)
 
     def _precondition(self, vec: Any, out: Any) -> None:
-        """Apply the Laplace-like inverse. `out` may be `vec` itself."""
+        """Apply the inverse that the checks use. `out` may be `vec` itself."""
         with out as entries:
             image = entries.reshape(self._trial.layout.local_shape)
-            self._inverse.apply(image if vec is out else slab_of(vec, self._trial.shape), image)
+            rhs = image if vec is out else slab_of(vec, self._trial.shape)
+            if (low_order := self._low_order) is not None:
+                low_order.apply(rhs, image, measuring=True)
+            else:
+                self._inverse.apply(rhs, image)
 
     def _refuse_failure(self, reason: int, solution: LinearSolution) -> None:
         # A KSP may give up at rounding level, or claim success on a norm that means little.
@@ -175,6 +245,9 @@ class KSPSolver(LinearSolver):
         allowed = max(self._tol, _ROUNDING_ERROR) if reason < 0 else _CLAIMED_ERROR
         if reason in _MET_TOLERANCE and (rtol > _LOOSE_RTOL or atol > _LOOSE_ATOL):
             allowed = math.inf
+        # Growth excuses the rounding of an iteration that ran its course, but not a stall.
+        if self._choice.has_stalled and not solution.error <= allowed * solution.growth:
+            raise ConvergenceError(self._choice.stall_message(solution.iterations))
         if not solution.error <= allowed * solution.growth**2:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise ConvergenceError(
@@ -183,6 +256,12 @@ class KSPSolver(LinearSolver):
                 f"{solution.residual:.1e}"
             )
 
+    def _drop_spare_low_order(self) -> None:
+        if self._spare_low_order is not None:
+            self._spare_low_order.destroy()
+            self._spare_low_order = None
+
     def destroy(self) -> None:
+        self._drop_spare_low_order()
         self.ksp.destroy()
         self.mat.destroy()

@@ -14,7 +14,8 @@ from ...fields.space import Space
 from ...formats.tensor import Tensor
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions, read_integers
-from ..adaptivity import Adaptivity, Attempt
+from ..adaptivity import Adaptivity
+from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from .driver import StationaryDriver
 
@@ -100,7 +101,7 @@ def solve(
         attempts = _WarmStarts(problem, request.tol, settings)
         last = adaptivity.refine(adaptivity.first_space(problem), attempts.solve_on)
         last.accuracy.warn(request.tol, request.must_meet_tol, adaptivity.cause)
-        return last.result
+        return last.solutions[0].reported(request.tol)
 
 
 class _WarmStarts:
@@ -111,11 +112,13 @@ class _WarmStarts:
         self._previous: tuple[Tensor, TrialSpace] | None = None
         self._most_iterations = 1
 
-    def solve_on(self, space: Space) -> Attempt[Field]:
+    def solve_on(self, space: Space) -> Attempt:
         with closing(StationaryDriver(self._problem, space, self._tol, self._options)) as driver:
             trial = driver.discrete.trial
-            solution = driver.solve(trial.transferred(*self._previous) if self._previous else None)
+            guess = trial.transferred(*self._previous) if self._previous else None
+            attempt, unknowns = driver.solve(guess)
         if not driver.discrete.is_laplace_like:
-            self._previous = solution.unknowns, trial
-            self._most_iterations = max(self._most_iterations, solution.iterations)
-        return Attempt(solution.field, solution.accuracy, cost=self._most_iterations)
+            self._previous = unknowns, trial
+            self._most_iterations = max(self._most_iterations, attempt.solutions[0].iterations)
+        attempt.cost = self._most_iterations
+        return attempt

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from ...discretize.data_survey import DataSurvey
 from ...discretize.problem import Problem, Source
 from ...equations.operators import Operator
 from ...errors import ProblemError
@@ -66,9 +67,13 @@ class Solver:
     def solve(self, f: Data) -> Field:
         """The solution for the source f."""
         with self._options.active():
-            solution = self._driver_for(f).solve()
-            solution.accuracy.warn(self._request.tol, self._request.must_meet_tol)
-            return solution.field
+            driver = self._driver_for(f)
+            problem, source = driver.discrete.problem, driver.discrete.source
+            DataSurvey(problem, self._request, source).degree_for_hidden_data()
+            attempt, _ = driver.solve()
+            attempt.confirm()
+            attempt.accuracy.warn(self._request.tol, self._request.must_meet_tol)
+            return attempt.solutions[0].reported(self._request.tol)
 
     def rhs(self, f: Data) -> Any:
         """A new Vec with the right-hand side for the source f and the boundary data."""

@@ -7,7 +7,11 @@ import numpy as np
 from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.sampling.grid_function import GridFunction
-from ...fields.sampling.survey import aliasing
+from ...fields.survey.sampling_errors import sampling_errors
+from ...formats.scaling import scaled_norm
+from ...formats.tensor import Tensor
+from ..accuracy import ATTAINABLE_TOL, Accuracy
+from ..estimator.decay import SOLVER_ROUNDING, TRANSFORM_ROUNDING
 
 # Of a mode that is cut off just past the degree, this share acts as a flux, which nothing damps.
 _FLUX_SHARE = 0.5
@@ -18,7 +22,7 @@ _DECAY_MARGIN = 100
 class DataHistory:
     """The sizes and the sampling errors of the initial state and of the source so far.
 
-    Errors are those left after `duration`, the time to the first output. Methods are collective.
+    Errors are those left at the end of the first `stretch` of time. Methods are collective.
 
     Attributes
     ----------
@@ -28,12 +32,16 @@ class DataHistory:
         The mean of the function that multiplies u_t.
     """
 
-    def __init__(self, discrete: DiscreteProblem, initial_size: float, duration: float) -> None:
-        self._discrete, self._duration = discrete, duration
+    def __init__(
+        self, discrete: DiscreteProblem, initial_size: float, stretch: tuple[float, float]
+    ) -> None:
+        self._discrete, self._start, self._duration = discrete, stretch[0], stretch[1] - stretch[0]
         self.initial_size, self.largest_forcing = initial_size, 0.0
         mass = discrete.mass.preconditioning_operator
         self.mass_size = mass.shift if mass else 1.0
         self._initial_errors, self._source_errors = np.zeros((2, discrete.space.dim))
+        self._was_decayed = np.full(discrete.space.dim, True)
+        self._peak, self._carried = initial_size, TRANSFORM_ROUNDING * initial_size
         self._latest_times: deque[float] = deque(maxlen=2)
 
     def note_initial_state(self, state: GridFunction) -> None:
@@ -52,11 +60,32 @@ class DataHistory:
             if source.constant is None:
                 self._source_errors = np.maximum(self._source_errors, self._aliasing(source))
 
-    def sampling_errors(self, state_size: float) -> Array:
-        """For each axis, the error that sampling the data has left in a state of this size."""
-        remaining = min(1.0, _DECAY_MARGIN * state_size / (self.initial_size or 1.0))
-        from_source = self._duration * self._source_errors / self.mass_size
-        return remaining * self._initial_errors + from_source
+    def note_state(self, unknowns: Tensor) -> None:
+        """Take in whether a state between the output times has decayed."""
+        if self._was_decayed.any():
+            profiles = self._discrete.trial.coefficients(unknowns).profiles()
+            scale = max(float(scaled_norm(profiles[0])), self.initial_size)
+            for axis, (basis, profile) in enumerate(zip(self._discrete.space.bases, profiles)):
+                error = basis.truncation_error(profile, scale)
+                self._was_decayed[axis] &= error <= ATTAINABLE_TOL * scale
+
+    def note_step(self, size: float, growth: float) -> None:
+        """Take in a step to a state of some size, in which no mode grew more than by `growth`."""
+        self._peak = max(self._peak, size)
+        self._carried = max(growth * self._carried, TRANSFORM_ROUNDING * size)
+        self._carried = min(self._carried, self._peak / TRANSFORM_ROUNDING)  # short of overflow
+
+    def add_past(self, accuracy: Accuracy, time: float) -> None:
+        """Add to a state's accuracy what sampling the data, and rounding, have left in it."""
+        accuracy.carried, accuracy.peak = max(self._carried - accuracy.rounding, 0), self._peak
+        if self._carried > SOLVER_ROUNDING * self._peak:
+            accuracy.is_final = False  # the growth is only a bound
+        remaining = min(1.0, _DECAY_MARGIN * accuracy.scale / (self.initial_size or 1.0))
+        from_source = (time - self._start) * self._source_errors / self.mass_size
+        accuracy.add_truncation(remaining * self._initial_errors + from_source)
+        if time > self._start and not self._was_decayed.all():
+            # That may have been forgotten since, so it does not steer. It only calls for a check.
+            accuracy.is_decayed, accuracy.is_final = accuracy.is_decayed & self._was_decayed, False
 
     def _aliasing(self, function: GridFunction) -> Array:
         """A function's aliasing errors, as diffusion damps them during the stretch."""
@@ -67,4 +96,4 @@ class DataHistory:
             is_flux = problem.has_flux_condition(axis) & (modes >= space.degree[axis])
             return np.where(is_flux, _FLUX_SHARE, 1 / (1 + self._duration * rates))
 
-        return aliasing(function, space, response)
+        return sampling_errors(function, space, response)[0]

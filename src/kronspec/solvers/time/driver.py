@@ -1,5 +1,6 @@
 """u_t = L u + f from one output time to the next, on spaces that grow as the solution needs."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tqdm import tqdm
@@ -7,14 +8,17 @@ from tqdm import tqdm
 from ...discretize.problem import Problem
 from ...fields.field import Field
 from ...fields.request import Request
+from ...fields.sampling.full_interpolator import FullInterpolator
+from ...fields.sampling.grid_function import GridFunction
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
-from ..accuracy import Accuracy
-from ..adaptivity import Adaptivity, Attempt
-from ..discretization import discretize
+from ...petsc.runtime import PETSc
+from ..adaptivity import Adaptivity
+from ..estimator.attempt import Attempt, Solution
+from ..estimator.finer_space import Surveyed
 from ..limits import ITERATIVE_VECTORS
-from .stepper import Stepper
+from .run import Run
 
 # Moving data is surveyed at these shares of the run, which no usual period has in common. The
 # stepper watches the source at all the other times.
@@ -57,10 +61,13 @@ class TimeDriver:
         self.adaptivity = Adaptivity(request, self.tol, ITERATIVE_VECTORS)
         is_steady = problem.source.is_steady and not problem.has_moving_data
         survey_times = [0.0] if is_steady else [share * self._end for share in _SURVEY_TIMES]
-        self._space = self.adaptivity.first_space(problem, [initial], survey_times)
+        least_degree = problem.surface_mode_degree  # it may grow, and a lower degree would hide it
+        self._space = self.adaptivity.first_space(problem, [initial], survey_times, least_degree)
+        self._survey_times = survey_times
 
-        self._accepted, self._accepted_time = initial, 0.0  # where a repeat starts from
-        self._stepper: Stepper | None = None
+        # A repeat starts from the most accurate state that is known at the last output time.
+        self._initial, self._accepted, self._accepted_time = initial, initial, 0.0
+        self._run: Run | None = None
         self._progress: Any = None
         if request.comm.rank == 0:
             # tqdm shows nothing without a terminal, or before the delay.
@@ -68,51 +75,101 @@ class TimeDriver:
                 total=self._end, disable=None, delay=1, bar_format=_PROGRESS_FORMAT, leave=False
             )
 
-    def state_at(self, time: float) -> tuple[Field, Accuracy]:
-        """The solution at the next output time, and its accuracy."""
+    def state_at(self, time: float) -> Solution:
+        """The solution at the next output time, with its accuracy confirmed."""
         if time == 0:
-            return self._stepper_on(self._space).interpolated(self._accepted)
+            solution = self._run_on(self._space).stepper.interpolated(self._initial)
+            first = self._attempt(solution, lambda finer: _interpolant(self._initial, finer))
+            first.confirm()
+            return solution
         last = self.adaptivity.refine(self._space, lambda space: self._advance(space, time))
-        self._accepted = Sampler(last.result, self._problem.dim, "the state")
-        self._accepted_time = time
-        return last.result, last.accuracy
+        best = last.finer_state or last.solutions[0].field
+        self._accepted, self._accepted_time = Sampler(best, self._problem.dim, "the state"), time
+        return last.solutions[0]
 
-    def _advance(self, space: Space, time: float) -> Attempt[Field]:
-        u, accuracy = self._stepper_on(space).advance(time)
-        return Attempt(u, accuracy, cost=max(1.0, self._end / self._step))
+    def _advance(self, space: Space, time: float) -> "_TimeAttempt":
+        run = self._run_on(space)
+        attempt = self._attempt(run.advance(time), run.shadow_state)
+        attempt.cost = max(1.0, self._end / self._step)
+        return attempt
 
-    def _stepper_on(self, space: Space) -> Stepper:
-        """The running stepper if it is on this space, or else one from the last accepted state."""
-        if self._stepper is not None and space is self._space:
-            return self._stepper
-        self._destroy_stepper()
-        start, tol = self._accepted_time, self._request.tol
-        first_output = next((time for time in self._times if time > start), start + self._step)
-        discrete = discretize(self._problem, space, tol, self._options)
-        self._space, self._stepper = (
-            space,
-            Stepper(
-                discrete,
-                self._accepted,
-                (start, first_output),
-                self._step,
-                tol,
-                self._options,
-                self._show_progress,
-            ),
+    def _attempt(self, solution: Solution, state_on: Callable[[Space], Field]) -> "_TimeAttempt":
+        return _TimeAttempt(
+            self._problem, solution, self._request.tol, self._initial, self._survey_times, state_on
         )
-        return self._stepper
+
+    def _run_on(self, space: Space) -> Run:
+        """The present run if it is on this space, or else one from the last accepted state."""
+        if self._run is None or space is not self._space:
+            self._destroy_run()
+            start = self._accepted_time
+            first_output = next((time for time in self._times if time > start), start + self._step)
+            self._space, self._run = (
+                space,
+                Run(
+                    self._problem,
+                    space,
+                    self._accepted,
+                    (start, first_output),
+                    self._step,
+                    self._request.tol,
+                    self._options,
+                    self._show_progress,
+                ),
+            )
+        return self._run
 
     def _show_progress(self, time: float) -> None:
         if self._progress is not None:
             self._progress.update(min(time, self._end) - self._progress.n)
 
-    def _destroy_stepper(self) -> None:
-        if self._stepper is not None:
-            self._stepper.destroy()
-            self._stepper = None
+    def _destroy_run(self) -> None:
+        if self._run is not None:
+            self._run.destroy()
+            self._run = None
 
     def close(self) -> None:
         if self._progress is not None:
             self._progress.close()
-        self._destroy_stepper()
+        self._destroy_run()
+
+
+class _TimeAttempt(Attempt):
+    """A state, whose error is its difference from the one that `state_on` gives on a finer space.
+
+    Attributes
+    ----------
+    finer_state : Field or None
+        That one, once it has been needed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        solution: Solution,
+        tol: float,
+        initial: Sampler,
+        survey_times: Sequence[float],
+        state_on: Callable[[Space], Field],
+    ) -> None:
+        super().__init__(problem, solution.field._space, [solution], tol, ITERATIVE_VECTORS)
+        self._initial, self._survey_times, self._state_on = initial, survey_times, state_on
+        self.finer_state: Field | None = None
+
+    def _data(self) -> Sequence[Surveyed]:
+        data: list[Surveyed] = [(self._initial, None)]
+        for time in self._survey_times:
+            data += self._problem_data(self.problem.source.at(time), time)
+        return list(dict.fromkeys(data))
+
+    def _sources(self) -> Sequence[GridFunction]:
+        return [self.problem.source.at(time) for time in self._survey_times]
+
+    def _errors_on(self, finer: Space) -> list[Field]:
+        with PETSc.Log.Event("KronError"):
+            self.finer_state = self._state_on(finer)
+        return [self.finer_state - self.solutions[0].field]
+
+
+def _interpolant(data: Sampler, space: Space) -> Field:
+    return Field(space, FullInterpolator(space).coefficients(data))

@@ -11,13 +11,14 @@ from ...equations.operators import Id, Operator
 from ...errors import ProblemError
 from ...fields.field import Field
 from ...fields.request import Request
-from ...fields.sampling.data import Data, as_real
+from ...fields.sampling.data import Data, as_real, initial_state
 from ...fields.sampling.sampler import checked_sampler
 from ...parallel.collective import collective_errors, require_same
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ..accuracy import Accuracy
 from .driver import TimeDriver
+from .schemes import Scheme
 
 
 def evolve(
@@ -82,16 +83,20 @@ def evolve(
                 raise ProblemError(f"dt must be positive, not {step}")
             if not (callback is None or callable(callback)):
                 raise ProblemError(f"callback must be a callable of (t, u), not {callback!r}")
-        require_same(request.comm, times=times, dt=step)
-        initial = checked_sampler(u0, len(request.box), "the initial state", request.comm)
+            u0 = initial_state(u0, len(request.box))
+            scheme = Scheme.from_options(settings)
+        require_same(request.comm, times=times, dt=step, scheme=scheme)
         negated = -L if isinstance(L, Operator) else L  # Problem names the fault in anything else
         problem = Problem(negated, bc, request, source=f, mass=Id, has_time=True)
+        initial = checked_sampler(u0, len(request.box), "the initial state", request.comm)
+        initial.cautions = problem.cautions
 
         states: list[Field] = []
         worst: Accuracy | None = None
         with closing(TimeDriver(problem, initial, times, step, request, settings)) as driver:
             for time in times:
-                u, accuracy = driver.state_at(time)
+                solution = driver.state_at(time)
+                u, accuracy = solution.reported(request.tol), solution.accuracy
                 if worst is None or accuracy.relative > worst.relative:
                     worst = accuracy
                 if callback is not None:

@@ -17,14 +17,16 @@ class StageWatch:
 
     One linear solve makes a stage, and options such as a lagged Jacobian can spoil it unseen.
     Watching adds half to the cost of a step. Where the user has set no such option, only the
-    first step after each call of `resume` is watched.
+    first step after each call of `resume` is watched, unless `always` is set. Only a watched SNES
+    forms the residual again after its solve, on which a scheme may depend.
     """
 
-    def __init__(self, snes: Any, rtol: float) -> None:
+    def __init__(self, snes: Any, rtol: float, always: bool = False) -> None:
         self._snes, self._allowed = snes, max(_STAGE_RESIDUAL, _RTOL_MARGIN * rtol)
         prefix = re.escape(snes.getOptionsPrefix() or "")
         given = (name for name in PETSc.Options().getAll() if "cgs_refinement" not in name)
-        self._watches_every_step = any(re.match(f"{prefix}(ksp|pc|snes)_", name) for name in given)
+        is_tuned = any(re.match(f"{prefix}(ksp|pc|snes)_", name) for name in given)
+        self._watches_every_step = always or is_tuned
         self._stages: list[list[float]] = []
         self._is_watching = False
         self.residual = 0.0

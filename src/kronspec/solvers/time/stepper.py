@@ -3,38 +3,42 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...discretize.discrete_problem import DiscreteProblem
-from ...errors import ConvergenceError, ProblemError
+from ...errors import ConvergenceError
 from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
-from ...laplace.inverse import ApproximateInverse
 from ...petsc import krylov
 from ...petsc.error_translation import petsc_callback, reason_name
 from ...petsc.options import SolverOptions
-from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
-from ...petsc.shell import create_mat, replace_operator
+from ...petsc.shell import create_mat
 from ...petsc.vectors import as_vec, slab_of
-from .. import estimator
-from ..accuracy import Accuracy
 from ..discretization import mat_type
+from ..estimator.attempt import Solution
+from ..estimator.decay import accuracy_from_decay
 from . import growth
 from .data_history import DataHistory
+from .extrapolation import extrapolated_step
+from .schemes import Scheme
+from .shifted_solver import ShiftedSolver
 from .stages import StageWatch
 
-_SCHEMES = ("beuler", "cn", "theta", "bdf", "arkimex", "alpha", "dirk")  # the implicit ones
 _STEP_TOL = 1e-6  # of adaptive steps, relative to the initial state
 # Times that differ by less than this share of a step are the same, and so are any that differ by
 # rounding.
 _SAME_IN_STEPS, _SAME_TIME = 1e-9, 1e-14
-# PETSc starts a scheme of high order with a first-order step, which would cap its order at two.
-# So that step is this many halvings of dt.
-_STARTING_HALVINGS = 12
+# A first output within this share of a step comes before the starting steps would end, so they are
+# scaled down to it. They are not otherwise, since a very short step leaves thin layers at faces.
+_EARLY_OUTPUT = 1e-3
+# A starting step is at least this share of the time, or it would be lost in the time's rounding.
+_SHORTEST_START = 1e-12
+# An adaptive Runge–Kutta scheme starts with this share of a step. PETSc takes an extra one first,
+# which ignores the end time, and which another run can retrace only if it is never rejected.
+_ADAPTIVE_START = 2.0**-12
 # With a shift this far above 1 / dt PETSc wants the mass matrix, and rescales the Mat in place.
 _MASS_MATRIX_SHIFT = 1e10
 
@@ -58,14 +62,15 @@ class Stepper:
     ) -> None:
         self._discrete, self._step, self._tol, self._options = discrete, step, tol, options
         self._shape, self._on_step = discrete.trial.shape, on_step
-        start, first_output = stretch
+        self._stretch, start = stretch, stretch[0]
         coefficients = discrete.interpolator.coefficients(state)
         size = max(tensor.norm() for tensor in (coefficients, *discrete.lift(start)))
-        self._history = DataHistory(discrete, size, first_output - start)
+        self._history = DataHistory(discrete, size, stretch)
         if start == 0:
             self._history.note_initial_state(state)
         unknowns = discrete.unknowns(coefficients, start)
         del coefficients
+        self._history.note_state(unknowns)
 
         PETSc.garbage_cleanup(discrete.comm)
         with ExitStack() as cleanup:
@@ -76,49 +81,70 @@ class Stepper:
 
     def _set_up_ts(self, start: float, cleanup: ExitStack) -> None:
         comm, options = self._discrete.comm, self._options
-        self._shift: float | None = 1 / self._step
-        jacobian = self._discrete.jacobian(self._shift, keep_pencils=True)
+        self._scheme = scheme = Scheme.from_options(options)
+        self._latest_steps: list[float] = []
+        jacobian = self._discrete.jacobian(1 / self._step, keep_pencils=True)
         self._mat = create_mat(jacobian, comm, mat_type(options))
         self._ts = ts = PETSc.TS().create(comm)
         residual = self._state.duplicate()
         for petsc_object in (residual, self._mat, ts):
             cleanup.callback(petsc_object.destroy)
         ts.setOptionsPrefix(options.prefix or None)
-        ts.setType(options.text("ts_type", "beuler"))
+        ts.setType(scheme.name)
         ts.setEquationType(PETSc.TS.EquationType.ODE_IMPLICIT)
         ts.setIFunction(self._residual, residual)
         ts.setIJacobian(self._update_jacobian, self._mat)
-        ts.setTime(start)
+        if scheme.is_runge_kutta:
+            # The extra first step ends by resetting the SNES, which then asks the DM for a Mat.
+            # Left to itself, that would make a dense one.
+            dm, mat = ts.getDM(), self._mat
+            cleanup.callback(dm.destroy)
+            dm.setCreateMatrix(lambda _: mat)
         ts.setMaxSteps(np.iinfo(np.int32).max)
         ts.setTolerances(rtol=_STEP_TOL, atol=_STEP_TOL * (self._history.initial_size or 1.0))
         ts.setPostStep(self._after_step)
         ts.getSNES().setType("ksponly")
         self._ksp = ts.getSNES().getKSP()
         cleanup.callback(self._ksp.destroy)
-        krylov.set_defaults(self._ksp, jacobian, krylov.RTOL_SHARE * self._tol)
+        self._choice = krylov.set_defaults(self._ksp, jacobian, krylov.RTOL_SHARE * self._tol)
         ts.setFromOptions()
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-        self._stages = StageWatch(ts.getSNES(), self._ksp.getTolerances()[0])
+        rtol = self._ksp.getTolerances()[0]
+        self._stages = StageWatch(ts.getSNES(), rtol, always=scheme.needs_final_residual)
+        self._solver = ShiftedSolver(self._discrete, self._ksp, self._mat, 1 / self._step)
+        self._growth = growth.GrowthWatch(self._solver, self._history.mass_size)
+        ts.setTime(start)
         ts.setTimeStep(self._step)
         ts.setSolution(self._state)
-        if ts.getType() not in _SCHEMES:
-            raise ProblemError(
-                f"-ts_type {ts.getType()} cannot take an equation with a mass matrix; "
-                f"use one of {', '.join(_SCHEMES)}"
-            )
         self._ksp.setOperators(self._mat)
         krylov.refuse_inexact_preonly(self._ksp)
 
-    def advance(self, time: float) -> tuple[Field, Accuracy]:
-        """Step on to a time, and return the solution there with its accuracy."""
-        if time - self._ts.getTime() > _SAME_TIME * time:
-            is_fixed = self._options.text("ts_adapt_type", "none") == "none"
-            for stop in self._stops(time) if is_fixed else [time]:
-                self._run_until(stop, self._step if is_fixed else self._ts.getTimeStep())
-        unknowns = self._discrete.trial.tensor(slab_of(self._state, self._shape))
-        return self._assessed(self._discrete.field(unknowns, time), time)
+    def advance(self, time: float) -> Solution:
+        """Step on to a time, and return the solution there."""
+        self.run_to(time)
+        return self._assessed(self.field(time), time)
 
-    def interpolated(self, state: GridFunction) -> tuple[Field, Accuracy]:
+    def run_to(self, time: float) -> None:
+        if time - self._ts.getTime() > _SAME_TIME * time:
+            if self._scheme.is_fixed:
+                for stop in self._stops(time):
+                    self._run_fixed_steps(stop)
+            else:
+                self._run_until(time, self._starting_step() or self._ts.getTimeStep())
+
+    def step_to(self, time: float) -> None:
+        """Take one step, of the length that another run's adaptivity has chosen."""
+        if first := self._starting_step():
+            self._run_until(self._ts.getTime() + 2 * first, first)
+        if time - self._ts.getTime() > _SAME_TIME * time:
+            self._run_until(time, math.inf)
+
+    def field(self, time: float) -> Field:
+        """The solution at the time that has been reached."""
+        unknowns = self._discrete.trial.tensor(slab_of(self._state, self._shape))
+        return self._discrete.field(unknowns, time)
+
+    def interpolated(self, state: GridFunction) -> Solution:
         """The initial state as it was given, whether or not it meets the conditions."""
         coefficients = self._discrete.interpolator.coefficients(state)
         return self._assessed(Field(self._discrete.space, coefficients), 0.0)
@@ -131,22 +157,55 @@ class Stepper:
 
         Left to itself, PETSc would shorten the last two steps.
         """
-        now, step, scheme = self._ts.getTime(), self._step, self._ts.getType()
+        now, step = self._ts.getTime(), self._step
         stops = [now + math.floor((end - now) / step + _SAME_IN_STEPS) * step]
-        is_high_order = scheme in ("arkimex", "dirk") or self._options.real("ts_bdf_order", 2) > 2
-        if is_high_order and not self._ts.getStepNumber():
-            # A multistep scheme has to work its way up, by doubling.
-            halvings = range(_STARTING_HALVINGS + 1) if scheme == "bdf" else (0, _STARTING_HALVINGS)
-            stops += [now + step / 2**k for k in halvings]
-        inside = {stop for stop in stops if now < stop < end - _SAME_IN_STEPS * step}
+        first = step if end - now > _EARLY_OUTPUT * step else end - now
+        if not self._ts.getStepNumber():
+            lengths = (share * first for share in self._scheme.starting_shares)
+            stops += [now + max(length, _SHORTEST_START * now) for length in lengths]
+        inside = {stop for stop in stops if now < stop < end - _SAME_IN_STEPS * first}
         return [*sorted(inside), end]
+
+    def _starting_step(self) -> float | None:
+        """The first step of an adaptive Runge–Kutta scheme, if that is still to be taken."""
+        if not self._scheme.is_runge_kutta or self._ts.getStepNumber():
+            return None
+        start, first_output = self._stretch
+        length = _ADAPTIVE_START * min(self._step, first_output - start)
+        return max(length, _SHORTEST_START * start)
+
+    def _run_fixed_steps(self, stop: float) -> None:
+        """Run to a stop, and mend each step of a multistep scheme that lacks an even history.
+
+        PETSc takes such a step too, and so gets the mended state into its history. That must be
+        set between two solves: within one, a change of the state restarts the scheme.
+        """
+        ts, scheme = self._ts, self._scheme
+        while scheme.bdf_order and (now := ts.getTime()) < stop - _SAME_TIME * stop:
+            end = now + self._step if stop - now > (1 + _SAME_IN_STEPS) * self._step else stop
+            self._latest_steps = [*self._latest_steps[-scheme.bdf_order :], end - now]
+            if scheme.keeps_order(self._latest_steps):
+                # So do the steps from here to the stop, which are whole ones.
+                further = min(round((stop - end) / self._step), scheme.bdf_order)
+                self._latest_steps += [self._step] * further
+                break
+            before = slab_of(self._state, self._shape).copy()
+            self._run_until(end, self._step)
+            mended = extrapolated_step(
+                self._solver, before, (now, end), scheme.bdf_order, self._history.note_forcing
+            )
+            with self._state as entries:
+                entries[:] = mended.ravel()
+        if ts.getTime() < stop - _SAME_TIME * stop:
+            self._run_until(stop, self._step)
 
     def _run_until(self, stop: float, step: float) -> None:
         ts = self._ts
         ts.setMaxTime(stop)
         ts.setTimeStep(min(step, stop - ts.getTime()))
         self._stages.resume()
-        ts.solve(self._state)
+        with self._choice.watching():
+            ts.solve(self._state)
         if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
             name = reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason())
             inner = reason_name(PETSc.KSP.ConvergedReason, self._ksp.getConvergedReason())
@@ -155,18 +214,16 @@ class Stepper:
                 f"t = {ts.getTime():.6g} (the last linear solve ended with {inner})"
             )
 
-    def _assessed(self, u: Field, time: float) -> tuple[Field, Accuracy]:
-        """A state with its report, and its accuracy."""
+    def _assessed(self, u: Field, time: float) -> Solution:
+        """A state with the accuracy that decay suggests, now and at the times before."""
         lifting, ts = self._discrete.lifting(time), self._ts
-        accuracy = estimator.accuracy_from_decay(u, self._discrete.problem)
-        if time:
-            accuracy.by_axis += self._history.sampling_errors(accuracy.scale)
-        accuracy.disagreements = lifting.disagreements()
-        method, misfit = f"{ts.getType()}, {krylov.describe(self._ksp)}", lifting.misfit(u._tensor)
-        report = accuracy.report(
-            method, ts.getStepNumber(), self._stages.residual, misfit, self._tol
-        )
-        return u._with_report(report), accuracy
+        misfit = lifting.misfit(u._tensor)
+        # The state at the start need not meet the conditions.
+        accuracy = accuracy_from_decay(u, self._discrete, misfit if time else 0.0)
+        self._history.add_past(accuracy, time)
+        accuracy.note_disagreements(lifting.disagreements(accuracy.scale), self._discrete.problem)
+        method = f"{ts.getType()}, {krylov.describe(self._ksp)}"
+        return Solution(u, accuracy, method, ts.getStepNumber(), self._stages.residual, misfit)
 
     # What the TS calls
 
@@ -181,10 +238,11 @@ class Stepper:
     def _update_jacobian(
         self, ts: Any, time: float, y: Any, rate: Any, shift: float, mat: Any, pmat: Any
     ) -> None:
-        if shift != self._shift:
-            with petsc_callback():
-                replace_operator(pmat, self._discrete.jacobian(shift, keep_pencils=True))
-            self._shift = None if shift * self._step > _MASS_MATRIX_SHIFT else shift
+        with petsc_callback():
+            self._solver.set_shift(shift)
+            self._choice.probe()
+        if shift * self._step > _MASS_MATRIX_SHIFT:
+            self._solver.shift = None
 
     def _after_step(self, ts: Any) -> None:
         with petsc_callback():
@@ -194,16 +252,11 @@ class Stepper:
             step = time - ts.getPrevTime()
             if step <= 0:
                 return  # it failed, and `_run_until` will say why
-            growth.refuse_long_step(step, self._growth_rate, self._discrete)
+            self._growth.refuse_long_step(step)
+            self._growth.refuse_unstable_theta(step, self._scheme.theta)
+            history.note_step(size, self._growth.largest_factor(step, self._scheme.theta))
             operator_size = history.mass_size / step + scales.total_stiffness * max(self._shape)
             self._stages.check(history.largest_forcing + operator_size * size, time)
+            if ts.getStepNumber().bit_count() == 1:  # at steps 1, 2, 4, …, which costs nothing
+                history.note_state(self._discrete.trial.tensor(slab_of(self._state, self._shape)))
             self._on_step(time)
-
-    @cached_property
-    def _growth_rate(self) -> float:
-        inverse = laplace_inverse_of(self._ksp) or ApproximateInverse(
-            self._discrete.stiffness, self._mat.comm.tompi4py()
-        )
-        return growth.fastest_growth(
-            self._discrete, inverse.axis_eigenvalues, self._history.mass_size
-        )

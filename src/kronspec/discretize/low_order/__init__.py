@@ -1,0 +1,1 @@
+"""The equation in low-order differences, from which the second preconditioner is made."""

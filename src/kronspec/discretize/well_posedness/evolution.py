@@ -1,0 +1,110 @@
+"""Whether u_t + L u = f is well posed forward in time."""
+
+import numpy as np
+
+from ...errors import Caution, ProblemError, Severity, counted
+from ...fields.box import Face, axis_name
+from ...parallel.collective import from_root
+from .equation import BoundEquation, values_on
+
+_SEMIDEFINITE = 1e-10  # an eigenvalue this far below the largest is zero, but for rounding
+NO_DEGENERATE_DIFFUSION = "a term of even order that degenerates inside the box is not supported"
+
+
+def check_evolution(equation: BoundEquation) -> list[Caution]:
+    """The doubts about an evolution, or a `ProblemError` if it is ill-posed. Collective."""
+    for axis, degeneracy in equation.degeneracies.items():
+        order = equation.orders[axis]
+        if order and order % 2 == 0:
+            backward = "diffusion runs backward in part of the box, which is ill-posed"
+            raise degeneracy.refusal(
+                backward if degeneracy.changes_sign else NO_DEGENERATE_DIFFUSION
+            )
+        if order > 1 and equation.varies_along_own_axis(axis):
+            raise degeneracy.refusal("short waves can grow without bound there")
+    axes = [axis for axis in equation.axes if equation.is_led_by_one_term(axis)]
+    for axis in axes:
+        _check_sides(equation, axis)
+    if any(_is_backward(equation, axis) for axis in axes) or _is_obliquely_backward(equation):
+        reason = (
+            "diffusion runs backward in some direction, so the equation is ill-posed forward in "
+            "time; check the signs in L"
+        )
+        return [Caution(reason, Severity.VOIDS)]
+    return []
+
+
+def _needed_on_low_face(order: int, sign: float) -> int:
+    """How many conditions u_t + sign · ∂^order u = 0 needs on the low face.
+
+    That is how many of its solutions exp(t + κx) decay away from that face.
+    """
+    return order // 2 + (order % 2 == 1 and sign * (-1) ** (order // 2) > 0)
+
+
+def _check_sides(equation: BoundEquation, axis: int) -> None:
+    """Raise `ProblemError` unless each face has the number of conditions that it needs."""
+    order, name, split = equation.orders[axis], axis_name(axis), equation.split(axis)
+    if equation.is_linked(axis) and order % 2:
+        low, high = equation.signs_on_faces(axis)
+        if (low * high < 0).any():
+            raise ProblemError(
+                f"the coefficient of D{name}**{order} has opposite signs on {name}- and {name}+, "
+                "so what leaves through one face cannot enter through the other, and a "
+                "condition that links them is ill-posed"
+            )
+    if split is None or split[0] == split[1]:
+        return
+    # What each face needs at its points. Where the coefficient vanishes, it needs nothing certain.
+    low, high = ({*np.unique(signs)} - {0} for signs in equation.signs_on_faces(axis))
+    needs = {_needed_on_low_face(order, sign) for sign in low | high}
+    if needs <= {split[0]}:
+        return
+    if len(needs) > 1:
+        raise ProblemError(
+            f"the coefficient of D{name}**{order} takes both signs on the {name} faces, so "
+            "neither is the inflow side throughout, with the other the outflow side. Conditions "
+            "on whole faces are then ill-posed, or else differ in number from the order, which "
+            "is not supported"
+        )
+    (needed,) = needs
+    if order == 1:
+        inflow, outflow = (Face(axis, side).name for side in ((-1, 1) if needed else (1, -1)))
+        raise ProblemError(
+            f"the condition on {outflow} is on the outflow side, which is ill-posed: "
+            f"put it on {inflow}, the inflow side"
+        )
+    raise ProblemError(
+        f"the conditions along {name} are on the wrong sides, which is ill-posed: this evolution "
+        f"of order {order} needs {counted(needed, 'condition')} on {name}- and {order - needed} "
+        f"on {name}+, but has {split[0]} and {split[1]}"
+    )
+
+
+def _is_backward(equation: BoundEquation, axis: int) -> bool:
+    """Whether the leading term along an axis has an even order, and makes short waves grow."""
+    order = equation.orders[axis]
+    if order % 2:
+        return False
+    sign = equation.leading[axis].constant or equation.signs(axis).sum()
+    return bool(sign * (-1) ** (order // 2) < 0)
+
+
+def _is_obliquely_backward(equation: BoundEquation) -> bool:
+    """Whether mixed derivatives make the diffusion of a second-order operator indefinite."""
+    second = [key for key in equation.coefficients if sum(key) == 2]
+    if max(map(sum, equation.coefficients)) != 2 or all(2 in key for key in second):
+        return False
+    survey, dim = equation.survey(), len(equation.box)
+    diffusion = np.zeros((*survey.shape, dim, dim))
+    for key in second:
+        i, j = np.repeat(range(dim), key)
+        half = values_on(equation.coefficients[key], survey) / 2
+        diffusion[..., i, j] -= half
+        diffusion[..., j, i] -= half
+
+    def is_indefinite() -> bool:
+        values = np.linalg.eigvalsh(diffusion)
+        return bool(values.min() < -_SEMIDEFINITE * abs(values).max())
+
+    return from_root(equation.comm, is_indefinite)

@@ -1,0 +1,113 @@
+"""Eigenpairs on one space, and their errors by first-order perturbation on a finer one."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from ..._types import Array, Shape
+from ...discretize.discrete_problem import DiscreteProblem
+from ...fields.field import Field
+from ...fields.space import Space
+from ...petsc.options import SolverOptions
+from ...petsc.runtime import PETSc
+from ..discretization import discretize
+from ..estimator.attempt import Attempt, Solution
+from ..estimator.error_solver import error_options, error_solver
+from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
+from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
+from .shift_invert import Subspace
+
+_ILL_CONDITIONED = 1e-4  # the relative rounding error past which eigenvalues are refused
+# Eigenvalues within this share of the spacing, or of their distance from the shift, are a cluster.
+# Any combination of a cluster's functions is as good as another, so mixing them is no error.
+_CLUSTER = 0.05
+# Past this condition number of the eigenvalues, the parts of an error are far larger than their
+# sum, and one shift for all would spoil the cancellation. Each then gets its own, this many
+# spacings below it.
+_NEARLY_NORMAL, _OWN_SHIFT = 30, 0.03
+_NUDGE = 1e-3  # of the spacing: far above rounding, and too little to reach another eigenvalue
+_ERROR_VECTORS = 5  # held besides a solve's: a complex function, its lift and its error
+
+
+class EigenAttempt(Attempt):
+    """Eigenvalues with their functions.
+
+    Attributes
+    ----------
+    values : ndarray
+    wave_degree : tuple
+        For each axis, the degree that sees every wave as near to the target as these.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        values: Array,
+        solutions: list[Solution],
+        subspace: Subspace,
+        spacing: float,
+        tol: float,
+        options: SolverOptions,
+    ) -> None:
+        vectors = _ERROR_VECTORS + (DIRECT_VECTORS if subspace.is_direct else ITERATIVE_VECTORS)
+        super().__init__(discrete.problem, discrete.space, solutions, tol, vectors)
+        self.values, self._spacing, self._options = values, spacing, options
+        self._shift, self._sensitivity = subspace.shift, subspace.sensitivity
+        self.wave_degree: Shape = (0,) * discrete.space.dim
+        self.is_hopeless = self.accuracy.rounding > _ILL_CONDITIONED * self.accuracy.scale
+
+    def confirm(self) -> None:
+        if not self.is_hopeless:
+            with PETSc.Log.Event("KronError"):
+                super().confirm()
+
+    def _data(self) -> Sequence[Surveyed]:
+        return self._problem_data(None)
+
+    def _errors_on(self, finer: Space) -> Iterator[Field]:
+        options = error_options(self._options)
+        with options.active():
+            discrete = discretize(self.problem, finer, FINER_TOL_SHARE * self.tol, options)
+        gram = np.transpose([self._moments(solution.field) for solution in self.solutions])
+        # The target may be the true eigenvalue, which only the coarser space has missed.
+        away = np.sign(self._shift - self.values[np.abs(self.values - self._shift).argmin()].real)
+        shifts = np.full(len(self.values), self._shift + (away or 1) * _NUDGE * self._spacing)
+        if self._sensitivity > _NEARLY_NORMAL:
+            shifts = self.values.real - _OWN_SHIFT * self._spacing
+        for shift, indices in groupby(range(len(shifts)), key=shifts.__getitem__):
+            with error_solver(discrete.jacobian(-shift), discrete, options) as solver:
+                for j in indices:
+                    value = self.values[j] if self.values[j].imag else self.values[j].real
+                    defect, lift = discrete.defect(self.solutions[j].field, value, shift)
+                    terms = [discrete.trial.coefficients(solver.solve(defect)), *lift]
+                    step = Field(finer, finer.format.rounded_sum(terms))
+                    parts = np.linalg.lstsq(gram, self._moments(step), rcond=None)[0]
+                    # Inverse iteration has scaled the whole function, and the error with it.
+                    growth, weights = finer.comm.bcast(
+                        (abs(1 + parts[j]), self._correction(j, parts, gram, shift))
+                    )
+                    pairs = zip(self.solutions, weights)
+                    error = step + sum(solution.field * weight for solution, weight in pairs)
+                    yield error * (1 / max(growth, 1))
+
+    def _moments(self, u: Field) -> list[complex]:
+        """The L² inner products of the eigenfunctions with a field."""
+        moments = u._tensor.mode_products([basis.gram_product for basis in u._space.bases])
+        moments = self.space.transferred(moments, u._space)
+        return [solution.field._tensor.inner(moments) for solution in self.solutions]
+
+    def _correction(self, j: int, parts: Array, gram: Array, shift: float) -> Array:
+        """The combination of eigenfunctions that turns a step of inverse iteration into an error.
+
+        The step's `parts` along eigenfunction i are the error's times (λ_i − λ_j) / (λ_i − shift).
+        That is near 1 for those not computed, and is undone for the others. Along j's own
+        cluster the step shows the error in the eigenvalue, which is counted relative to it.
+        """
+        distances, gaps = self.values - shift, self.values - self.values[j]
+        apart = np.abs(gaps) > _CLUSTER * max(self._spacing, abs(distances[j]))
+        wanted = parts * distances / np.where(apart, gaps, abs(self.values[j]) + self._spacing)
+        # What the others have along the cluster only changes the normalization.
+        overlap = gram[~apart][:, apart] @ wanted[apart]
+        wanted[~apart] -= np.linalg.lstsq(gram[~apart][:, ~apart], overlap, rcond=None)[0]
+        return wanted - parts

@@ -1,0 +1,205 @@
+"""A solve on one space, and the measuring of its error on a finer one."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import Array, Shape
+from ...discretize.problem import Problem
+from ...errors import Caution, ConvergenceError, Severity
+from ...fields.field import Field
+from ...fields.report import Report
+from ...fields.sampling.grid_function import GridFunction
+from ...fields.space import Space
+from ...fields.survey.faces import powers_at_faces
+from ..accuracy import JUMP_MARGIN, Accuracy
+from .decay import SOLVER_ROUNDING
+from .finer_space import Surveyed, finer_spaces
+
+# The finer space is taken to leave at most this share of the error. A slower convergence cannot
+# be told from two degrees, and the estimate is then too small.
+_MOST_LEFT = 0.75
+_MOST_LEFT_AT_FACE = 0.999  # where the rate is known; this only keeps the estimate finite
+# Where an axis is suspect too, rounding or a solver is blamed for at most so many times its own
+# figure.
+_MARGIN = 10
+
+
+@dataclass
+class Solution:
+    """A field with what its report will say. `misfit` is the largest error in a condition."""
+
+    field: Field
+    accuracy: Accuracy
+    method: str
+    iterations: int
+    residual: float
+    misfit: float
+
+    def reported(self, tol: float) -> Field:
+        """The field with its report."""
+        accuracy = self.accuracy
+        misfit, is_resolved = self.misfit / (accuracy.scale or 1.0), accuracy.meets(tol)
+        return self.field._with_report(
+            Report(
+                self.method, self.iterations, self.residual, misfit, accuracy.estimate, is_resolved
+            )
+        )
+
+
+class Attempt(ABC):
+    """The solutions of a problem on one space, whose accuracies are from decay until `confirm`.
+
+    Attributes
+    ----------
+    solutions : list of Solution
+    cost : float
+        The work for each unknown, where that of a direct solve is 1.
+    least_degree : tuple or None
+        A degree that the driver needs, whatever the accuracy says.
+    is_hopeless : bool
+        Whether the driver knows that no higher degree would help.
+    """
+
+    def __init__(
+        self, problem: Problem, space: Space, solutions: list[Solution], tol: float, vectors: int
+    ) -> None:
+        self.problem, self.space, self.solutions, self.tol = problem, space, solutions, tol
+        self._vectors = vectors  # of full size, which solving for the errors holds
+        self.cost = 1.0
+        self.least_degree: Shape | None = None
+        self.is_hopeless = False
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """That of the one solution, or else the worst relative errors of all."""
+        several = [solution.accuracy for solution in self.solutions]
+        return several[0] if len(several) == 1 else Accuracy.worst(several)
+
+    @abstractmethod
+    def _errors_on(self, finer: Space) -> Iterable[Field]:
+        """Each solution's difference from the one on a finer space, to a digit or two."""
+
+    @abstractmethod
+    def _data(self) -> Sequence[Surveyed]:
+        """The data that the finer space must resolve."""
+
+    def _problem_data(self, source: GridFunction | None, time: float = 0.0) -> list[Surveyed]:
+        """A source, the problem's coefficients, and its boundary data at a time."""
+        problem = self.problem
+        inside = [source, *problem.coefficients.values(), *(problem.mass or {}).values()]
+        return [(function, None) for function in inside if function is not None] + [
+            (problem.boundary_data(constraint, time), constraint.face)
+            for constraint in problem.all_constraints
+        ]
+
+    def confirm(self) -> None:
+        """Make the accuracies final, by solving for the errors if need be. Collective."""
+        if self.accuracy.is_final:
+            return
+        spaces, is_suspect = finer_spaces(self.space, self.accuracy, self._data(), self._vectors)
+        if not spaces:
+            self._leave_unconfirmed("a finer space does not fit in memory")
+            return
+        sizes = np.zeros(len(self.solutions))
+        try:
+            for finer in spaces:
+                pairs = zip(self.solutions, self._errors_on(finer), strict=True)
+                sizes += [
+                    _whole_error(solution, error, self._face_share(finer))
+                    for solution, error in pairs
+                ]
+        except ConvergenceError as failure:
+            self._leave_unconfirmed(f"on a finer space {failure}")
+            return
+        for solution, size in zip(self.solutions, sizes):
+            scale = solution.field._largest_value()
+            solution.accuracy = _measured(solution.accuracy, size, scale, is_suspect)
+
+    def _sources(self) -> Sequence[GridFunction]:
+        """The equation's source, at some times if it moves."""
+        return []
+
+    def _face_share(self, finer: Space) -> float:
+        """The share that a finer space leaves of the error from a source infinite on a face.
+
+        The grid misses the source within about degree⁻² of the face. If it grows like distance⁻ᵖ,
+        that shows in the k-th derivative there as degree^(−2 (order − k − p)).
+        """
+        shares, problem = [0.0], self.problem
+        for axis, (n, m) in enumerate(zip(self.space.degree, finer.degree)):
+            if m == n or self.accuracy.is_decayed[axis]:
+                continue
+            for source in self._sources():
+                powers = powers_at_faces(source, self.space, axis)
+                for row in (constraint.row for constraint in problem.constraints[axis]):
+                    if power := max(powers[0] * abs(row.low), powers[1] * abs(row.high)):
+                        shares.append((n / m) ** (2 * (problem.orders[axis] - row.order - power)))
+        return min(max(shares), _MOST_LEFT_AT_FACE)
+
+    def _leave_unconfirmed(self, reason: str) -> None:
+        """Keep the figures from decay, but never let them pass for resolved."""
+        doubt = f"the error could not be computed, and is a guess from decay, since {reason}"
+        for solution in self.solutions:
+            accuracy = solution.accuracy
+            severity = Severity.VOIDS if accuracy.meets(self.tol) else Severity.EXPLAINS
+            cautions = [*accuracy.cautions, Caution(doubt, severity)]
+            solution.accuracy = replace(accuracy, is_final=True, cautions=cautions)
+
+
+def _whole_error(solution: Solution, error: Field, least_left: float) -> float:
+    """The largest value of an error, with the share that the finer space leaves of it.
+
+    That share is the ratio of the sums of the missing coefficients, each of which is about the
+    last one times the degree if the convergence is slow. Only the error's smooth part keeps its
+    sign from one degree to the next, so only that part is hidden in the difference.
+    """
+    u, is_decayed = solution.field, solution.accuracy.is_decayed
+    before = after = 0.0
+    for axis, (coarse, fine) in enumerate(zip(u._tensor.profiles(), error._tensor.profiles())):
+        if len(fine) > len(coarse) and not is_decayed[axis]:
+            before += u._space.bases[axis].slow_tail(coarse)
+            after += error._space.bases[axis].slow_tail(fine)
+    left = max(min(after / before, _MOST_LEFT) if before else 0.0, least_left)
+    margin = JUMP_MARGIN if solution.accuracy.has_jump else 0.0
+    hidden = _smooth_part(error, u.degree)._largest_value(margin) * left / (1 - left) if left else 0
+    return error._largest_value(margin) + hidden
+
+
+def _smooth_part(error: Field, degree: Shape) -> Field:
+    """An error's terms up to half of the solution's degree."""
+    space = error._space.with_degree([n // 2 for n in degree])
+    return Field(space, space.transferred(error._tensor, error._space))
+
+
+def _measured(guessed: Accuracy, size: float, scale: float, is_suspect: Array) -> Accuracy:
+    """The accuracy with a measured error, which is shared out among the causes that decay saw."""
+    shares = np.where(is_suspect, np.maximum(guessed.by_axis, np.finfo(float).tiny), 0.0)
+    solver, rounding, carried = 0.0, 0.0, 0.0
+    if guessed.carried > guessed.truncation + guessed.floor:
+        carried = min(size, _MARGIN * guessed.carried)
+        size -= carried
+    if size <= _MARGIN * guessed.rounding and guessed.truncation <= guessed.rounding:
+        shares, rounding = 0 * shares, size
+    elif is_suspect.any():
+        solver = size * (guessed.solver / (guessed.solver + shares.sum()))
+        solver = min(solver, _MARGIN * guessed.solver)
+        shares = shares / shares.sum() * (size - solver)
+    elif guessed.solver > SOLVER_ROUNDING * guessed.scale:
+        solver = size
+    else:
+        rounding = size / math.sqrt(2)  # the finer space has as much, and independent of it
+    rescaled = scale / (guessed.scale or 1.0)
+    return replace(
+        guessed,
+        scale=scale,
+        by_axis=shares,
+        is_final=True,
+        rounding=max(rescaled * guessed.rounding, rounding),
+        coefficients=rescaled * guessed.coefficients,
+        solver=solver,
+        carried=carried,
+    )

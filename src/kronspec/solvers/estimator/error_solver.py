@@ -1,0 +1,89 @@
+"""Solving an equation for an error, of which a digit or two are enough."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from ...discretize.discrete_problem import DiscreteProblem
+from ...errors import ConvergenceError
+from ...formats.scaling import power_of_two_near
+from ...formats.tensor import Tensor
+from ...kronecker.operators import TensorMap
+from ...petsc import krylov
+from ...petsc.low_order.choice import PCChoice
+from ...petsc.options import SolverOptions
+from ...petsc.pc import laplace_inverse_of
+from ...petsc.runtime import PETSc
+from ...petsc.shell import create_mat
+from ...petsc.vectors import as_vec
+
+# The solves for an error take their options from under this prefix, after the solver's own. So a
+# user's monitors and tolerances are for the solution alone.
+PREFIX = "error_"
+_INHERITED = "kronspec_"  # but how to discretize and which PC to take hold for both
+# A preconditioned residual may be below the error by the condition number that the PC leaves.
+# This gives the error a digit where that is as high as 1000.
+_RTOL = 1e-4
+_ENOUGH = 1e-2  # an iteration that stalls below this relative residual has still told the size
+
+
+def error_options(options: SolverOptions) -> SolverOptions:
+    """The options of the solves for an error. `options` must be active."""
+    inherited = options.matching(_INHERITED)
+    return SolverOptions(inherited, options.prefix + PREFIX, krylov.option_defaults())
+
+
+class ErrorSolver:
+    """A KSP with kronspec's defaults and a loose tolerance, for a full tensor. Collective."""
+
+    def __init__(self, ksp: Any, choice: PCChoice, discrete: DiscreteProblem) -> None:
+        self._ksp, self._choice, self._trial = ksp, choice, discrete.trial
+
+    def solve(self, defect: Sequence[Tensor]) -> Tensor:
+        """The unknowns for the sum of `defect`, whose real and imaginary parts go one by one."""
+        (tensor,) = defect
+        unit, slab = power_of_two_near(tensor.norm()), tensor.slab()
+        slab /= unit  # PETSc's Krylov methods have absolute thresholds
+        if np.iscomplexobj(slab):
+            unknowns = self._solve_real(slab.real.copy()) + 1j * self._solve_real(slab.imag.copy())
+        else:
+            unknowns = self._solve_real(slab)
+        unknowns *= unit
+        return self._trial.tensor(unknowns)
+
+    @property
+    def gap(self) -> float:
+        """After a solve, the operator's distance from resonance, or 1 if the PC cannot tell."""
+        inverse = laplace_inverse_of(self._ksp)
+        return inverse.gap if inverse is not None and inverse.is_exact else 1.0
+
+    def _solve_real(self, rhs: Any) -> Any:
+        ksp, trial, unknowns = self._ksp, self._trial, np.zeros_like(rhs)
+        with ExitStack() as cleanup:
+            b, x = (as_vec(slab, trial.shape, trial.space.comm) for slab in (rhs, unknowns))
+            cleanup.callback(b.destroy)
+            cleanup.callback(x.destroy)
+            ksp.setConvergenceHistory(reset=True)
+            self._choice.solve(b, x)
+        norms = ksp.getConvergenceHistory()
+        if ksp.getConvergedReason() < 0 and not (len(norms) and norms[-1] <= _ENOUGH * norms[0]):
+            raise ConvergenceError(f"{krylov.describe(ksp)} did not converge")
+        return unknowns
+
+
+@contextmanager
+def error_solver(
+    operator: TensorMap, discrete: DiscreteProblem, options: SolverOptions
+) -> Iterator[ErrorSolver]:
+    """The solver for an operator of a discrete problem. `options` are from `error_options`."""
+    with options.active(), ExitStack() as cleanup:
+        mat, ksp = create_mat(operator, discrete.comm), PETSc.KSP().create(discrete.comm)
+        cleanup.callback(mat.destroy)
+        cleanup.callback(ksp.destroy)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(mat)
+        choice = krylov.set_defaults(ksp, operator, _RTOL)
+        ksp.setFromOptions()
+        yield ErrorSolver(ksp, choice, discrete)

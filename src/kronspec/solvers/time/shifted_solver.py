@@ -1,0 +1,56 @@
+"""The Jacobian of a TS, and solves with it at other shifts than the scheme's."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...discretize.discrete_problem import DiscreteProblem
+from ...errors import ConvergenceError
+from ...petsc.error_translation import reason_name
+from ...petsc.runtime import PETSc
+from ...petsc.shell import replace_operator
+from ...petsc.vectors import as_vec, slab_of
+
+
+class ShiftedSolver:
+    """Solves with A + shift M by the KSP and the Mat of a TS, between its steps.
+
+    They so obey the user's options, and need no new decomposition. Methods are collective.
+
+    Attributes
+    ----------
+    shift : float or None
+        That of the Mat now, or None if PETSc may have changed the Mat.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, ksp: Any, mat: Any, shift: float) -> None:
+        self.discrete, self.ksp, self._mat = discrete, ksp, mat
+        self.shift: float | None = shift
+
+    def set_shift(self, shift: float) -> None:
+        if shift != self.shift:
+            replace_operator(self._mat, self.discrete.jacobian(shift, keep_pencils=True))
+            self.shift = shift
+
+    def solve(self, shift: float, rhs: Array, rtol: float = 0.0) -> Array:
+        """The slab of the solution, to the KSP's tolerance or to a looser `rtol`."""
+        shape, ksp = self.discrete.trial.shape, self.ksp
+        self.set_shift(shift)
+        own_rtol = ksp.getTolerances()[0]
+        b = as_vec(np.ascontiguousarray(rhs), shape, self.discrete.comm)
+        x = b.duplicate()
+        try:
+            x.zeroEntries()
+            ksp.setTolerances(rtol=max(rtol, own_rtol))
+            ksp.solve(b, x)
+            if ksp.getConvergedReason() < 0:
+                reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+                raise ConvergenceError(
+                    f"the time stepping did not converge: a linear solve ended with {reason}"
+                )
+            return slab_of(x, shape).copy()
+        finally:
+            ksp.setTolerances(rtol=own_rtol)
+            b.destroy()
+            x.destroy()
