@@ -7,6 +7,14 @@ import pytest
 from mpi4py import MPI
 
 
+def pytest_configure():
+    """Place the processes unevenly on two nodes, as far as their environment tells."""
+    world = MPI.COMM_WORLD
+    if world.size > 1:
+        neighbours = 1 if world.rank == world.size - 1 else world.size - 1
+        os.environ["OMPI_COMM_WORLD_LOCAL_SIZE"] = str(neighbours)
+
+
 @pytest.fixture
 def comm():
     return MPI.COMM_WORLD

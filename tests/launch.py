@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 # Other tests run meanwhile, so a process should neither keep to one core nor spin while it waits.
 SHARED_CORES = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+CHECKED = {"PYTHONPATH": str(ROOT / "tests"), "KRONSPEC_CHECK_COLLECTIVES": "1"}
 
 
 def run(*arguments, processes=1, timeout=120, status=0, cwd=ROOT, env=None, program=sys.executable):
@@ -18,7 +19,7 @@ def run(*arguments, processes=1, timeout=120, status=0, cwd=ROOT, env=None, prog
     launcher = [MPIEXEC, "-n", str(processes)] if processes > 1 else []
     command = [*launcher, program, *map(str, arguments)]
     # os.environ lacks what MPI_Init added to this process, which would confuse a new launch.
-    environment = {**os.environ, **SHARED_CORES, "PYTHONPATH": str(ROOT / "tests"), **(env or {})}
+    environment = {**os.environ, **SHARED_CORES, **CHECKED, **(env or {})}
     with subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,

@@ -47,7 +47,7 @@ __all__ = [
     "solve",
 ]
 
-# Loaded at first use, so that a host may still start PETSc its own way after importing kronspec.
+# Loaded at first use, so that fields and operators need no petsc4py.
 _NEED_PETSC = {
     "KroneckerOperator": ".petsc.kronecker_operator",
     "LaplaceLikePC": ".petsc.pc",

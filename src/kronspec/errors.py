@@ -4,7 +4,11 @@ import os
 import sys
 import warnings
 from enum import Enum
+from types import FrameType
 from typing import NamedTuple
+
+BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130  # exit statuses; the last is the shell's for SIGINT
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class ProblemError(ValueError):
@@ -39,10 +43,28 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def exit_status(error: BaseException) -> int:
+    """The status with which an error ends a job."""
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED
+    return BAD_INPUT if isinstance(error, ProblemError) else FAILURE
+
+
+def is_own_frame(frame: FrameType) -> bool:
+    """Whether a frame runs kronspec's code."""
+    return frame.f_code.co_filename.startswith(_PACKAGE)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and (
+        is_own_frame(frame) or frame.f_globals.get("__name__") == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_inaccurate(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warn_caller(message, AccuracyWarning)

@@ -4,7 +4,6 @@ import argparse
 import os
 import re
 import sys
-import traceback
 import warnings
 from contextlib import redirect_stdout
 from io import StringIO
@@ -13,14 +12,12 @@ from typing import NoReturn, TextIO
 from mpi4py import MPI
 
 from .. import __version__
-from ..errors import AccuracyWarning, ConvergenceError, ProblemError
-from ..parallel.collective import abort
-from ..petsc.arguments import PetscOptions, split_arguments
+from ..errors import AccuracyWarning, ConvergenceError, ProblemError, exit_status
+from ..parallel.collective import collective_call
+from ..petsc.arguments import Option, split_arguments
 from ..problem_files.problem import KEYS
 from .info import print_info
 from .solve import run
-
-BAD_INPUT, FAILURE = 2, 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,16 +54,14 @@ def main() -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         try:
-            status = _dispatch(comm.rank == 0)
-        except ProblemError as error:
-            status, message = BAD_INPUT, str(error)
-        except (ConvergenceError, OSError) as error:
-            status, message = FAILURE, str(error)
-        except Exception:
-            # Not foreseen, so perhaps on this process alone, with the others waiting for it.
-            if comm.size == 1:
-                raise
-            abort(traceback.format_exc(), FAILURE)
+            with collective_call(comm, "the command"):
+                status = _dispatch(comm.rank == 0)
+        except (ProblemError, ConvergenceError, OSError) as error:
+            status, message = exit_status(error), str(error)
+        except MemoryError as error:
+            status, message = exit_status(error), f"out of memory: {error}".removesuffix(": ")
+        except KeyboardInterrupt as error:
+            status, message = exit_status(error), "interrupted"
     if comm.rank == 0:
         lines = [f"warning: {w.message}" for w in caught if w.category is AccuracyWarning]
         if message:
@@ -84,13 +79,13 @@ def _dispatch(is_root: bool) -> int:
         arguments = _parser().parse_args(words)
         if arguments.command == "info":
             return print_info()
-    run(arguments, petsc, _exclusive_stdout() if arguments.json else sys.stdout)
+    run(arguments, _exclusive_stdout() if arguments.json else sys.stdout)
     return 0
 
 
-def _refuse_misdirected(petsc: PetscOptions) -> None:
+def _refuse_misdirected(petsc: list[Option]) -> None:
     """Refuse options that were surely meant for kronspec, and that PETSc would ignore."""
-    for name, value in petsc.items():
+    for name, value in petsc:
         if name in ("json", "plot", "output", "help", "version"):
             raise ProblemError(f"-{name} would go to PETSc: did you mean --{name}?")
         if name in (*KEYS, "dt", "times", "target"):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import time
 from argparse import Namespace
 from functools import partial
@@ -21,7 +20,7 @@ from ..io.extras import require
 from ..io.plots import check_picture_name
 from ..parallel.collective import from_root
 from ..parallel.communicator import as_comm
-from ..petsc.arguments import PetscOptions, as_words, options_from_dict
+from ..petsc.arguments import options_from_dict
 from ..problem_files.document import MAX_BYTES
 from ..problem_files.problem import ProblemFile, read_problem
 from .summary import as_text, summarize
@@ -29,18 +28,21 @@ from .summary import as_text, summarize
 _MOST_PLOTTED = 6  # fields in one picture
 
 
-def run(arguments: Namespace, petsc: PetscOptions, output: TextIO) -> None:
+def run(arguments: Namespace, output: TextIO) -> None:
     """Solve the file's problem, print the summary to `output`, and write the files."""
+    from ..petsc.runtime import start_petsc  # not before, so that `info` can explain its absence
+
     comm = as_comm(None)
     problem = read_problem(arguments.file, from_root(comm, partial(_contents, arguments.file)))
     from_root(comm, partial(_check_outputs, arguments))
-    # PETSc starts with the solvers' import, and reads these. So -log_view works from a file too.
-    sys.argv[1:] = as_words({**options_from_dict(problem.petsc), **petsc})
     solver = getattr(import_module("kronspec"), problem.kind)
+    keywords = dict(problem.keywords)
+    if not start_petsc(comm, list(options_from_dict(problem.petsc).items())):
+        keywords["options"] = problem.petsc
 
     start = time.perf_counter()
     try:
-        result = solver(*problem.arguments, **problem.keywords)
+        result = solver(*problem.arguments, **keywords)
         seconds = time.perf_counter() - start
         labels, states = _labelled(problem, result)
         summary = summarize(problem, labels, states, seconds)

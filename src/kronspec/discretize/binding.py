@@ -25,7 +25,7 @@ from ..fields.space import Space
 from ..fields.survey.lines import points_surveyed
 from ..fields.survey.needed_degree import needed_degree
 from ..fields.survey.shortfall import Shortfall, shortfall
-from ..parallel.collective import global_max
+from ..parallel.messages import global_max
 from .coefficients import Coefficient, Orders, Product
 
 _LABEL = "a coefficient that the operator differentiates"

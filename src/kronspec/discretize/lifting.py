@@ -15,6 +15,7 @@ from ..fields.grid import Grid
 from ..fields.sampling.interpolator import Interpolator
 from ..formats.tensor import Tensor
 from ..parallel.collective import from_root
+from ..parallel.messages import broadcast
 from .problem import Problem
 from .trial_space import TrialSpace
 
@@ -150,7 +151,7 @@ class Lifting:
                 return False  # it has no value there
             gaps.append(np.abs(one - other).max() - noise * (gain + other_gain))
         at_edge, near, far = gaps
-        return self._space.comm.bcast(at_edge <= 0 and near <= max(_EDGE_APPROACH * far, 0))
+        return broadcast(self._space.comm, at_edge <= 0 and near <= max(_EDGE_APPROACH * far, 0))
 
     def _near_edge(self, own: _Row, other: _Row, distance: float) -> tuple[Array, float]:
         """One constraint's data with another's row applied to it, a distance inside their edge.

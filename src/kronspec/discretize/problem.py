@@ -125,7 +125,9 @@ class Problem:
                 self._check_arguments(operator, preconditioner)
         require_same(
             self.comm,
-            L=[(term.scalar, term.axes) for term in operator._monomials],
+            L=_outline(operator),
+            B=_outline(mass),
+            preconditioner=_outline(preconditioner),
             bc=[(c.place, c.row, callable(c.data) or c.data) for c in self.all_constraints],
         )
         self.has_moving_data = has_time and any(
@@ -269,3 +271,10 @@ class Problem:
         if any(its > mine for its, mine in zip(orders, self.orders)):
             raise ProblemError(f"{label} must not exceed the orders of L, {self.orders}")
         return {key: divided(c, self.weight) for key, c in self._binder.bind(operator).items()}
+
+
+def _outline(operator: Operator | None) -> Any:
+    """What can be compared of an operator between processes: all but its callables."""
+    if operator is None:
+        return None
+    return [(term.scalar, term.axes, len(term.factors)) for term in operator._monomials]

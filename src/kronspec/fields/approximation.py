@@ -7,6 +7,7 @@ from ..basis.decay import EPS, peak_factor
 from ..errors import Caution, ProblemError, warn_inaccurate
 from ..formats.tensor import Tensor
 from ..parallel.memory import memory_shortage
+from ..parallel.messages import broadcast
 from .report import Report
 from .request import Request
 from .sampling.data import Data
@@ -47,7 +48,7 @@ def approximate(data: Data, request: Request) -> tuple[Space, Tensor, Report]:
         tensor, format_error = _interpolant(sampler, space, tol)
 
     scale = tensor.norm()
-    if request.comm.bcast(scale == 0):
+    if broadcast(request.comm, scale == 0):
         degree, doubt = search(sampler, request)
         if degree is not None and doubt is None and request.degree is None:
             space = finest  # a feature that the survey has missed is far too narrow for less

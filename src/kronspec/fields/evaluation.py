@@ -11,6 +11,7 @@ from ..basis.interval import Interval
 from ..errors import ProblemError
 from ..formats.tensor import Tensor, apply_to_columns
 from ..parallel.collective import checked_allgather, collective_errors
+from ..parallel.messages import broadcast
 from .box import Box, axis_name
 from .space import Space
 
@@ -61,7 +62,7 @@ def _values_for_each_process(space: Space, tensor: Tensor, points: list[Array]) 
     if len(set(checked_allgather(comm, "evaluate", digest.digest()))) == 1:
         return _values(space, tensor, points)
     for process in range(comm.size):
-        values = _values(space, tensor, comm.bcast(points, root=process))
+        values = _values(space, tensor, broadcast(comm, points, root=process))
         if process == comm.rank:
             own_values = values
     return own_values

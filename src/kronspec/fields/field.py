@@ -2,25 +2,31 @@
 
 import math
 import os
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from .._types import Array, Shape
+from .._types import Array, Comm, Shape
 from ..basis.decay import EPS
 from ..errors import ProblemError
 from ..formats.cp import CP
 from ..formats.format import Format
+from ..formats.full import FullTensor
 from ..formats.scaling import power_of_two_near
 from ..formats.tensor import Tensor
 from ..formats.tucker import Tucker
 from ..io import hdf5
-from ..parallel.communicator import same_processes
+from ..parallel.collective import collective_call
+from ..parallel.communicator import as_comm, same_processes
 from ..parallel.memory import memory_shortage
+from ..parallel.messages import broadcast
 from ..parallel.threads import limited_blas_threads
 from .approximation import approximate
-from .box import Box, as_axis
+from .box import Box, as_axis, as_box
 from .evaluation import evaluate, on_long_line
 from .grid import Grid
 from .report import Report
@@ -32,6 +38,10 @@ from .views import plot
 # A full field and a low-rank one combine in the full format, unless the low-rank one's degree
 # would make the result so many times larger.
 _TOLERABLE_GROWTH = 8
+
+
+class _SharedFieldError(ProblemError, TypeError):
+    """A refusal to pickle, which Python's own code expects to be a TypeError."""
 
 
 class Field(TensorData):
@@ -75,7 +85,8 @@ class Field(TensorData):
         if isinstance(data, Field):
             box = data.box if box is None else box
             comm = data._space.comm if comm is None else comm
-        return cls(*approximate(data, Request(box, degree, tol, comm, max_degree, format)))
+        with collective_call(as_comm(comm), "interpolate"):
+            return cls(*approximate(data, Request(box, degree, tol, comm, max_degree, format)))
 
     @property
     def degree(self) -> Shape:
@@ -100,45 +111,52 @@ class Field(TensorData):
     @limited_blas_threads()
     def __call__(self, *coordinates: Any) -> Any:
         """The values at points. The coordinates broadcast, and may differ between processes."""
-        return evaluate(self._space, self._tensor, coordinates)
+        with self._collective("evaluate"):
+            return evaluate(self._space, self._tensor, coordinates)
 
     def coefficients(self) -> Array:
         """The whole tensor of Chebyshev coefficients, gathered on every process."""
-        space = self._space
-        if shortage := memory_shortage(space.dtype.itemsize * math.prod(space.shape), space.comm):
-            raise ProblemError(f"all the coefficients of degree {self.degree} need {shortage}")
-        return self._tensor.to_array()
+        size = self._space.dtype.itemsize * math.prod(self._space.shape)
+        with self._collective("coefficients") as comm:
+            if shortage := memory_shortage(size, comm):
+                raise ProblemError(f"all the coefficients of degree {self.degree} need {shortage}")
+            return self._tensor.to_array()
 
     def integral(self) -> float:
         """The integral over the box."""
         rows = [basis.integrals()[None] for basis in self._space.bases]
-        return self._tensor.contracted(rows).item()
+        with self._collective("integral"):
+            return self._tensor.contracted(rows).item()
 
     @limited_blas_threads()
     def norm(self) -> float:
         """The L² norm over the box."""
-        unit = power_of_two_near(self._tensor.norm())
-        scaled = self._tensor * (1 / unit)
-        moments = scaled.mode_products([basis.gram_product for basis in self._space.bases])
-        return unit * math.sqrt(max(scaled.inner(moments).real, 0.0))
+        with self._collective("norm"):
+            unit = power_of_two_near(self._tensor.norm())
+            scaled = self._tensor * (1 / unit)
+            moments = scaled.mode_products([basis.gram_product for basis in self._space.bases])
+            return unit * math.sqrt(max(scaled.inner(moments).real, 0.0))
 
     @limited_blas_threads()
     def diff(self, axis: int | str) -> "Field":
         """The derivative along an axis, given as 0, 1, 2 or "x", "y", "z"."""
         axis = as_axis(axis, self._space.dim)
         derivative = self._space.bases[axis].derivative
-        return Field(self._space, self._tensor.mode_product(axis, derivative))
+        with self._collective("diff", is_local=axis != 0):
+            return Field(self._space, self._tensor.mode_product(axis, derivative))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the field to an HDF5 file for `load`. A failure leaves an old file as it was."""
-        hdf5.write(path, [self._record()], "field")
+        with collective_call(self._space.comm, "save"):
+            hdf5.write(path, [self._record()], "field")
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw slices and the coefficients' decay, and save the picture if there is a path.
 
         Returns the matplotlib Figure on process 0, and None on the others.
         """
-        return plot({"u": self}, path)
+        with collective_call(self._space.comm, "plot"):
+            return plot({"u": self}, path)
 
     def __add__(self, other: "Field | float") -> "Field":
         if not isinstance(other, Field):
@@ -146,7 +164,7 @@ class Field(TensorData):
                 return NotImplemented
             other = self._constant(other * 1.0)
         space = self._common_space(other)
-        first, second = self._coefficients_in(space), other._coefficients_in(space)
+        first, second = (u._moved_to(space) for u in (self, other))
         result = first + second
         if space.format.is_low_rank:
             result = result.truncated(EPS * max(first.norm(), second.norm()))
@@ -175,13 +193,55 @@ class Field(TensorData):
         ranks = f" and ranks {self.ranks}" if self.ranks else ""
         return f"<Field of degree {self.degree}{ranks} on {list(self.box)}>"
 
+    def __copy__(self) -> "Field":
+        return Field(self._space, self._tensor, self._report)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._space.comm.size > 1:
+            raise _SharedFieldError(
+                f"a Field that {self._space.comm.size} processes share cannot be pickled or copied "
+                "deeply: use its save method, or load it with comm=MPI.COMM_SELF. A Field never "
+                "changes, so it needs no copy"
+            )
+        # Plain types only, so that a pickle outlives changes to the inner classes.
+        box, tensor, report = self._record()
+        arrays = [tensor.core, *tensor.factors] if isinstance(tensor, Tucker) else [tensor.slab()]
+        return {"box": box, "arrays": arrays, "report": report}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        first, *factors = state["arrays"]
+        tensor = (
+            Tucker(first, factors) if factors else FullTensor(first, first.shape, MPI.COMM_SELF)
+        )
+        vars(self).update(
+            vars(Field._of_record(hdf5.Record(state["box"], tensor, state["report"])))
+        )
+
+    @classmethod
+    def _of_record(cls, record: hdf5.Record) -> "Field":
+        """The field that a file holds."""
+        tensor, report = record.tensor, None
+        # The file gives no degree: it holds one coefficient for each of T_0 … T_degree.
+        degree = tuple(n - 1 for n in tensor.shape)
+        if record.report is not None:
+            report = Report(*(record.report[entry.name] for entry in fields(Report)))
+        return cls(Space.of_polynomials(as_box(record.box), degree, tensor.comm), tensor, report)
+
+    @contextmanager
+    def _collective(self, name: str, is_local: bool = False) -> Iterator[Comm]:
+        """Run a method's body on the processes that it needs. In low rank each holds it all."""
+        is_shared = not (is_local or self._space.format.is_low_rank)
+        comm = self._space.comm if is_shared else MPI.COMM_SELF
+        with collective_call(comm, f"{name} at degree {self.degree}"):
+            yield comm
+
     def _with_report(self, report: Report) -> "Field":
         return Field(self._space, self._tensor, report)
 
     def _largest_value(self, margin: float = 0.0) -> float:
         """The largest modulus on the space's grid, shrunk by a share of each side at both ends."""
         maps = [basis.evaluation((1 - 2 * margin) * basis.points) for basis in self._space.bases]
-        return self._space.comm.bcast(self._tensor.mode_products(maps).largest_entry())
+        return broadcast(self._space.comm, self._tensor.mode_products(maps).largest_entry())
 
     def _record(self) -> hdf5.Record:
         """The field as a file holds it."""
@@ -202,6 +262,13 @@ class Field(TensorData):
             raise ProblemError("the fields are on different communicators")
         space = self._space.with_degree([*map(max, self.degree, other.degree)])
         return space.with_format(_common_format(space, self._space, other._space))
+
+    def _moved_to(self, space: Space) -> Tensor:
+        """`_coefficients_in`, as a call of the user's."""
+        has_same_planes = space.shape[0] == self._space.shape[0]
+        is_local = space.format.is_low_rank == self._space.format.is_low_rank and has_same_planes
+        with self._collective("add", is_local):
+            return self._coefficients_in(space)
 
     def _coefficients_in(self, space: Space) -> Tensor:
         return space.transferred(space.format.converted(self._tensor), self._space)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..formats.full import FullTensor
+from ..parallel.messages import allgather
 from ..parallel.slabs import Slabs
 from .box import Box, Face
 
@@ -87,7 +88,7 @@ class Grid:
 
     def gathered(self, slab: Array) -> Array:
         """All the values, on every process. For small grids only. Collective."""
-        return slab if self.comm.size == 1 else np.concatenate(self.comm.allgather(slab))
+        return slab if self.comm.size == 1 else np.concatenate(allgather(self.comm, slab))
 
 
 @lru_cache(maxsize=_REMEMBERED_SETS)

@@ -1,7 +1,6 @@
 """`save` and `load`."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import numpy as np
 from ..errors import ProblemError
 from ..io import hdf5
 from ..io.atomic import FilePath
-from ..parallel.communicator import as_comm
-from .box import as_box
+from ..parallel.collective import collective_call, collective_errors, require_same
+from ..parallel.communicator import as_comm, same_processes
 from .field import Field
-from .report import Report
-from .space import Space
+
+_USAGE = "save takes a list of Fields, and as many times or eigenvalues"
 
 
 def save(
@@ -27,13 +26,19 @@ def save(
 
     Give either `times` or `eigenvalues`, with one entry for each of `states`. Collective.
     """
-    labels = np.asarray(times if eigenvalues is None else eigenvalues)
-    has_one_kind = (times is None) != (eigenvalues is None)
-    are_fields = isinstance(states, Sequence) and all(isinstance(u, Field) for u in states)
-    if not (has_one_kind and are_fields and states and labels.shape == (len(states),)):
-        raise ProblemError("save takes a list of Fields, and as many times or eigenvalues")
-    kind = "series" if eigenvalues is None else "eigenpairs"
-    hdf5.write(path, [u._record() for u in states], kind, labels * 1.0)
+    if not (isinstance(states, Sequence) and states and all(isinstance(u, Field) for u in states)):
+        raise ProblemError(_USAGE)
+    comm = states[0]._space.comm
+    with collective_call(comm, "save"):
+        with collective_errors(comm):
+            labels = np.asarray(times if eigenvalues is None else eigenvalues)
+            if (times is None) == (eigenvalues is None) or labels.shape != (len(states),):
+                raise ProblemError(_USAGE)
+            if not all(u.ranks or same_processes(u._space.comm, comm) for u in states):
+                raise ProblemError("the fields are on different communicators")
+        require_same(comm, **{"the fields' degrees": [u.degree for u in states]})
+        kind = "series" if eigenvalues is None else "eigenpairs"
+        hdf5.write(path, [u._record() for u in states], kind, labels * 1.0)
 
 
 def load(path: FilePath, *, comm: Any = None) -> Any:
@@ -52,16 +57,9 @@ def load(path: FilePath, *, comm: Any = None) -> Any:
     FileNotFoundError
         There is no such file.
     """
-    labels, records = hdf5.read(path, as_comm(comm))
-    with hdf5.refusing_damage(path):
-        states = [_field_of(record) for record in records]
+    comm = as_comm(comm)
+    with collective_call(comm, "load"):
+        labels, records = hdf5.read(path, comm)
+        with hdf5.refusing_damage(path):
+            states = [Field._of_record(record) for record in records]
     return states[0] if labels is None else (labels, states)
-
-
-def _field_of(record: hdf5.Record) -> Field:
-    tensor, report = record.tensor, None
-    # The file gives no degree: it holds one coefficient for each of T_0 … T_degree.
-    degree = tuple(n - 1 for n in tensor.shape)
-    if record.report is not None:
-        report = Report(*(record.report[entry.name] for entry in fields(Report)))
-    return Field(Space.of_polynomials(as_box(record.box), degree, tensor.comm), tensor, report)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Comm, Matrix, Shape
-from ..parallel.collective import global_max, global_sum
+from ..parallel.messages import global_max, global_sum
 from ..parallel.slabs import Slabs, cache_chunks
 from .mode_product import core_products, mode_product
 from .scaling import power_of_two_near

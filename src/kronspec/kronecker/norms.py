@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Comm
-from ..parallel.collective import global_max
+from ..parallel.messages import global_max
 from ..parallel.slabs import Slabs
 from .operators import KroneckerProducts
 

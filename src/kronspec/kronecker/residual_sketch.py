@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from .._types import Array, Comm
 from ..formats.mode_product import mode_product
-from ..parallel.collective import global_sum
+from ..parallel.messages import global_sum
 from .operators import KroneckerProducts
 
 # The columns of Ω. At worst a sketch's squared norm is χ²-distributed with this many degrees of

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 from .._types import Comm
-from .collective import global_max
 from .communicator import processes_on_node
+from .messages import allgather
 
 # The job's own limit, under versions 2 and 1 of Linux's control groups.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -37,17 +37,18 @@ def available_bytes() -> float:
 def memory_shortage(bytes_each: float, comm: Comm) -> str | None:
     """A phrase for an error message if the processes cannot each have so much, or else None.
 
-    The need of a whole node is compared with the least that any node has. Collective.
+    It names the node that is worst off. `bytes_each` must be the same on all. Collective.
     """
-    need = bytes_each * min(processes_on_node(), comm.size)
-    if need <= _BYTES_ASSUMED_FREE:
+    # Only what all the processes know may decide whether they communicate.
+    if bytes_each * comm.size <= _BYTES_ASSUMED_FREE:
         return None
-    least_available = -float(global_max(comm, -available_bytes()))
-    if need <= least_available:
+    nodes = allgather(comm, (bytes_each * min(processes_on_node(), comm.size), available_bytes()))
+    need, available = max(nodes, key=lambda node: node[0] - node[1])
+    if need <= available:
         return None
     return (
         f"about {need / _GIGABYTE:.3g} GB of memory on a node, "
-        f"where {least_available / _GIGABYTE:.3g} GB is available"
+        f"where {available / _GIGABYTE:.3g} GB is available"
     )
 
 

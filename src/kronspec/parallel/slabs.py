@@ -12,6 +12,7 @@ from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 
 from .._types import Array, Comm, Shape
+from .meeting import check_in_step
 
 Block = tuple[range, ...]  # a box within a tensor: a range of indices for each axis
 _Part = tuple[slice, ...] | None  # a box within a local array, or None if it is empty
@@ -142,6 +143,7 @@ def _all_to_all(
                 to_free.append(datatypes[process])
         return [array, (counts, offsets), datatypes]
 
+    check_in_step(comm, out.dtype)
     comm.Alltoallw(buffer(local, sent), buffer(out, received))
     for datatype in to_free:
         datatype.Free()

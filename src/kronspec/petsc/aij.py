@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Comm, Matrix, Shape
 from ..errors import ProblemError
 from ..kronecker.operators import TensorMap
+from ..parallel.messages import global_max
 from ..parallel.slabs import Slabs
 from .runtime import PETSc
 from .vectors import slab_of, vec_sizes
@@ -26,7 +27,7 @@ def assemble_into(mat: Any, operator: TensorMap, comm: Comm) -> None:
 def fill_with_rows(mat: Any, rows: Matrix, shape_out: Shape, shape_in: Shape, comm: Comm) -> None:
     """Make `mat` hold a new Mat between tensors, from each process's CSR rows. Collective."""
     rows.sum_duplicates()
-    if comm.allreduce(rows.nnz > np.iinfo(PETSc.IntType).max):
+    if global_max(comm, rows.nnz) > np.iinfo(PETSc.IntType).max:
         raise ProblemError("the assembled matrix has more entries than PETSc's index type counts")
     sizes = vec_sizes(shape_out, comm), vec_sizes(shape_in, comm)
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

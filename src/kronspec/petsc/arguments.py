@@ -1,10 +1,11 @@
 """PETSc's options within a command line. Importing this does not start PETSc."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-# From each option's name, without its dash, to its value. A flag has the value None.
+# An option's name, without its dash, and its value. A flag has the value None.
+Option = tuple[str, str | None]
 PetscOptions = dict[str, str | None]
 
 _OPTION_NAME = re.compile(r"-[A-Za-z][\w.]+")
@@ -16,23 +17,23 @@ _PROGRAM_WORD = re.compile(r"--|-[A-Za-z]$|.*\.toml$", re.IGNORECASE)
 _TAKES_VIEWER = re.compile("view|monitor|converged_reason")
 
 
-def split_arguments(words: Sequence[str]) -> tuple[PetscOptions, list[str]]:
+def split_arguments(words: Sequence[str]) -> tuple[list[Option], list[str]]:
     """Return PETSc's options in a command line, and the words that are left for the program.
 
-    PETSc's have a single dash and more than one letter.
+    PETSc's have a single dash and more than one letter. They stay in order, repeats included.
     """
-    options: PetscOptions = {}
+    options: list[Option] = []
     others = []
     awaiting_value = None
     for word in words:
         if _OPTION_NAME.fullmatch(word) and word not in _NUMBERS_LIKE_NAMES:
             awaiting_value = word[1:]
-            options[awaiting_value] = None
+            options.append((awaiting_value, None))
             continue
         if awaiting_value is None or _PROGRAM_WORD.match(word):
             others.append(word)
         else:
-            options[awaiting_value] = word
+            options[-1] = awaiting_value, word
         awaiting_value = None
     return options, others
 
@@ -58,10 +59,10 @@ def options_from_dict(values: Mapping[Any, Any]) -> PetscOptions:
     return options
 
 
-def as_words(options: PetscOptions) -> list[str]:
+def as_words(options: Iterable[Option]) -> list[str]:
     """Return options as the words of a command line."""
     words = []
-    for name, value in options.items():
+    for name, value in options:
         words.append(f"-{name}")
         if value:
             words.append(value)

@@ -4,19 +4,26 @@ Importing this does not start PETSc. `petsc4py.PETSc` is looked up only once it 
 """
 
 import re
-from collections.abc import Iterator
+import sys
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from types import FrameType
+from typing import Any, TypeVar, cast
 
 import petsc4py
-from mpi4py import MPI
 
 from ..errors import ConvergenceError, ProblemError
-from ..parallel.collective import abort
+from ..parallel.failures import failing_together
+from ..parallel.meeting import check_in_step
+from ..parallel.threads import limited_blas_threads
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 FAILED_SOLVE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 _FILE_ERRORS = (65, 66, 67)  # PETSC_ERR_FILE_OPEN, _READ and _WRITE
-_BAD_INPUT_STATUS = 2  # the exit status that the command gives a ProblemError
 
 # The latest exception from a callback, if any. PETSc itself passes on only an error code.
 _raised_in_callback: list[BaseException] = []
@@ -33,25 +40,65 @@ def petsc_callback() -> Iterator[None]:
         raise
 
 
+def petsc_hook(method: Method) -> Method:
+    """Make a collective method of a Python Mat or PC, which any host may call through PETSc.
+
+    It limits BLAS's threads, fails on all the processes or ends the job, and shows its error to a
+    host that is not written in Python.
+    """
+
+    @wraps(method)
+    def hook(self: Any, owner: Any, *arguments: Any) -> Any:
+        comm = owner.comm.tompi4py()
+        check_in_step(comm)
+        with (
+            shown_to_c_host(sys._getframe(), comm.rank),
+            petsc_callback(),
+            failing_together(comm),
+            limited_blas_threads(),
+        ):
+            return method(self, owner, *arguments)
+
+    return cast(Method, hook)
+
+
+@contextmanager
+def shown_to_c_host(frame: FrameType, rank: int = 0) -> Iterator[None]:
+    """On process 0, print an error that leaves a frame which has no caller in Python.
+
+    petsc4py gives PETSc a blank message for it.
+    """
+    try:
+        yield
+    except BaseException as error:
+        if frame.f_back is None and rank == 0:
+            if isinstance(error, ProblemError | ConvergenceError):
+                print(f"kronspec: error: {error}", file=sys.stderr, flush=True)
+            else:
+                traceback.print_exception(error)
+        raise
+
+
 @contextmanager
 def translated_errors() -> Iterator[None]:
-    """Raise a PETSc error as ProblemError or ConvergenceError, or as the exception behind it.
-
-    A file error on several processes aborts the run, since they cannot all be told.
-    """
+    """Raise a PETSc error as the exception behind it, or else as one of kronspec's or Python's."""
     _raised_in_callback.clear()
+    earlier = sys.exception()
     try:
         yield
     except (petsc4py.PETSc.Error, SystemError) as caught:
         if _raised_in_callback:
             raise _raised_in_callback.pop() from None
+        # An interrupt may come before a callback can record it.
+        cause: BaseException | None = caught
+        while cause is not None and cause is not earlier:
+            if isinstance(cause, KeyboardInterrupt | MemoryError):
+                raise cause from None
+            cause = cause.__cause__ or cause.__context__
         # slepc4py 3.26 wraps the error in a SystemError.
         error: Any = caught.__cause__ if isinstance(caught, SystemError) else caught
         if not isinstance(error, petsc4py.PETSc.Error):
             raise
-        if error.ierr in _FILE_ERRORS and MPI.COMM_WORLD.size > 1:
-            # Only one process opens a viewer's file, and the others are waiting inside PETSc.
-            abort(f"kronspec: error: {_as_kronspec_error(error)}", _BAD_INPUT_STATUS)
         raise _as_kronspec_error(error) from error
     finally:
         _raised_in_callback.clear()
@@ -62,8 +109,12 @@ def _as_kronspec_error(error: Any) -> Exception:
     # The first line is the error code, and each other starts with "[process number]".
     lines = [re.sub(r"^\[\d+\] ?", "", line) for line in str(error).splitlines()[1:]]
     message = " ".join(line for line in lines if not re.search(r"\(\) (at|line) ", line))
+    if error.ierr == _OUT_OF_MEMORY:
+        return MemoryError(f"PETSc is out of memory: {message}")
     if error.ierr in FAILED_SOLVE_CODES:
         return ConvergenceError(f"PETSc's solver failed: {message}")
+    if error.ierr in _FILE_ERRORS:
+        return ProblemError(f"PETSc cannot use a file that an option names: {message}")
     if "python" in message:  # PETSc names the Mat type that lacks an operation
         message += " (a PC that needs the matrix's entries needs -kronspec_mat_type aij)"
     return ProblemError(f"PETSc refused the options: {message}")

@@ -12,8 +12,10 @@ from ..errors import ProblemError
 from ..fields.sampling.data import COMPLEX_REFUSAL
 from ..kronecker.operators import KroneckerProducts
 from ..kronecker.terms import same_matrix
-from ..parallel.communicator import as_comm
-from .runtime import PETSc, adopt_command_line
+from ..parallel.collective import collective_errors, require_same
+from .command_line import adopt_command_line
+from .error_translation import translated_errors
+from .runtime import PETSc, petsc_call
 from .shell import create_mat
 
 _USAGE = "KroneckerOperator takes a list of tuples of matrices, such as [(A, I), (I, B)]"
@@ -55,10 +57,14 @@ class KroneckerOperator:
 
     def to_mat(self, comm: Any = None) -> Any:
         """Return a matrix-free PETSc Mat, on an mpi4py or PETSc communicator. Collective."""
-        adopt_command_line()
-        if max(self.shape) > np.iinfo(PETSc.IntType).max:
-            raise ProblemError(f"a matrix of shape {self.shape} overflows PETSc's index type")
-        return create_mat(KroneckerProducts(self._terms), as_comm(comm))
+        with petsc_call("to_mat", comm) as comm:
+            with collective_errors(comm), translated_errors():
+                adopt_command_line()
+            patterns = [[(m.shape, sp.issparse(m), m.size) for m in term] for term in self._terms]
+            require_same(comm, **{"the terms' shapes and sparsity": patterns})
+            if max(self.shape) > np.iinfo(PETSc.IntType).max:
+                raise ProblemError(f"a matrix of shape {self.shape} overflows PETSc's index type")
+            return create_mat(KroneckerProducts(self._terms), comm)
 
 
 def _as_lists(terms: Iterable[Iterable[Matrix]]) -> list[list[Matrix]]:

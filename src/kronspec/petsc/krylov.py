@@ -105,3 +105,16 @@ def refuse_inexact_preonly(ksp: Any) -> None:
             f"-{ksp.getOptionsPrefix() or ''}ksp_type preonly cannot converge: "
             "the PC is not an exact solver for this operator"
         )
+
+
+def destroy(ksp: Any) -> None:
+    """Destroy a KSP of kronspec's own, before the EPS or TS that has it.
+
+    Its Python PC is let go first. An interrupt in that PC's hooks, within one of PETSc's
+    destructors, would leave the object half freed.
+    """
+    try:
+        if ksp.pc.getType() == "python":
+            ksp.pc.setPythonContext(None)
+    finally:
+        ksp.destroy()

@@ -3,74 +3,138 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any
 
-from ..errors import ProblemError
+from .._types import Comm
+from ..errors import ProblemError, warn_caller
+from ..parallel.collective import collective_errors, require_same
+from ..parallel.communicator import same_processes
 from ..parallel.threads import limited_blas_threads
-from .arguments import options_from_dict
+from ..parallel.turns import in_force
+from . import c_api, command_line
+from .arguments import PetscOptions, options_from_dict
 from .error_translation import translated_errors
-from .runtime import PETSc, adopt_command_line
+from .runtime import PETSc
+
+# The options that steer a solver's collective calls. Blocks of one process may differ, and so may
+# the reports that need no communication.
+_STEERING = (
+    r"(?!.*sub_|.*(monitor|converged_reason)$)(kronspec|ksp|pc|eps|st|bv|ts|snes|error|low_order)_"
+)
+# PETSc reads these as it starts or ends, so they cannot hold for one call.
+_WHOLE_RUN = (
+    "options_left", "options_view", "memory_view", "malloc_dump", "malloc_debug", "log_trace",
+    "info", "history", "fp_trap",
+)  # fmt: skip
 
 
 class SolverOptions:
     """The `options` and `prefix` that a user gave one solver, with kronspec's `defaults`.
 
-    What is in PETSc's database already, as from the command line, overrides `options`, and they
-    override `defaults`. Names are given without the prefix. Read values inside `active()`.
+    The command line and what is in PETSc's database override `options`, and they override
+    `defaults`. Names are given without the prefix. Read values inside `active()`.
     """
-
-    # The solvers at work, the innermost last. Only its options are in the database.
-    _active_stack: ClassVar[list["SolverOptions"]] = []
 
     def __init__(self, options: Any, prefix: str | None, defaults: Mapping[str, Any] = {}) -> None:
         if not isinstance(options, Mapping | None):
             raise ProblemError(
                 f"options must be a dict such as {{'ksp_type': 'gmres'}}, not {options!r}"
             )
+        if not isinstance(prefix, str | None):
+            raise ProblemError(f"options_prefix must be a string, not {prefix!r}")
         self.prefix = prefix or ""
-        values = {**options_from_dict(defaults), **options_from_dict(options or {})}
-        self._values = {self.prefix + name: value for name, value in values.items()}
-        self._names_before: set[str] = set()
-        self._names_inserted: list[str] = []
+        with translated_errors():
+            self._given = command_line.expanded(options_from_dict(options or {}).items())
+        values = {**options_from_dict(defaults), **self._given}
+        self._values = {self.prefix + name: values[name] for name in values if name != "log_view"}
+        self._database = PETSc.Options()
+        self._names_before: set[str] | None = None  # None unless the options are in force
+        self._lent: list[str] = []  # the names that have been added from the command line
+        self._overridden: PetscOptions = {}
+
+    @classmethod
+    def checked(
+        cls, comm: Comm, options: Any, prefix: str | None, defaults: Mapping[str, Any] = {}
+    ) -> "SolverOptions":
+        """The options fresh from the user, which may be bad on some processes only. Collective."""
+        with collective_errors(comm):
+            settings = cls(options, prefix, defaults)
+            with settings.active():
+                steering = settings.matching(_STEERING) if comm.size > 1 else {}
+        named = {f"-{settings.prefix}{name}": value or "set" for name, value in steering.items()}
+        require_same(comm, **named, log_view=settings._given.get("log_view", False))
+        for name in settings._given.keys() & _WHOLE_RUN:
+            warn_caller(
+                f"the option {name} has no effect in a dict, since it concerns PETSc's whole run: "
+                "give it on the command line or in PETSC_OPTIONS",
+                UserWarning,
+            )
+        return settings
 
     @contextmanager
     def active(self) -> Iterator[None]:
         """Put the options in the database, limit BLAS's threads, and translate PETSc's errors.
 
-        Every entry point works inside this. If it is run from another solver's callback, that
-        solver's options are taken out meanwhile.
+        Every entry point works inside this. An enclosing solver's options are taken out meanwhile,
+        and these are while the user's code runs.
         """
-        adopt_command_line()
-        outer = self._active_stack[-1] if self._active_stack else None
-        if outer is not None:
-            outer._remove()
-        self._active_stack.append(self)
-        try:
-            with limited_blas_threads(), translated_errors():
-                self._insert()
-                yield
-        finally:
-            self._active_stack.pop()._remove()
-            if outer is not None:
-                outer._insert()
+        with limited_blas_threads(), translated_errors(), in_force(self):
+            yield
 
-    def _insert(self) -> None:
-        """Add to the database those options that it does not have."""
-        database = PETSc.Options()
+    @contextmanager
+    def logged(self, comm: Comm, is_shown: bool = True) -> Iterator[None]:
+        """`active`, for a whole call, with the log that PETSc has not been started to keep.
+
+        One from the command line is shown as PETSc ends, if all its processes are here. Any other
+        is shown after the block. Collective.
+        """
+        with translated_errors():
+            missing = command_line.missing_options()
+        is_overridden = "log_view" in missing or "log_view" in self._database.getAll()
+        wanted = self._given if "log_view" in self._given and not is_overridden else {}
+        if same_processes(comm, PETSc.COMM_WORLD.tompi4py()):
+            if command_line.needs_exit_report(missing):
+                command_line.report_at_exit()
+        elif "log_view" in missing:
+            wanted = missing
+        if wanted or "log_view" in missing:
+            PETSc.Log.begin()
+        with self.active():
+            yield
+            if wanted and is_shown:
+                self._show_log(comm, wanted["log_view"])
+
+    def _show_log(self, comm: Comm, viewer: str | None) -> None:
+        if not self._database.hasName("log_view"):
+            self._database["log_view"] = viewer
+        with c_api.as_world(comm):
+            c_api.call("PetscLogViewFromOptions")
+
+    def impose(self) -> None:
+        """Add the command line's options that the database lacks, and then the solver's."""
+        database = self._database
         self._names_before = set(database.getAll())
+        for name, value in command_line.missing_options().items():
+            if database.hasName(name):
+                self._overridden[name] = database.getString(name, "") or None
+            database[name] = value
+            self._lent.append(name)
         for name, value in self._values.items():
             if not database.hasName(name):
                 database[name] = value
-                self._names_inserted.append(name)
 
-    def _remove(self) -> None:
-        """Take out of the database what `_insert` added."""
-        database = PETSc.Options()
-        # PETSc moves the value of a deprecated option to its new name.
-        if not all(map(database.hasName, self._names_inserted)):
-            self._names_inserted = list(set(database.getAll()) - self._names_before)
-        while self._names_inserted:
-            del database[self._names_inserted.pop()]
+    def withdraw(self) -> None:
+        """Leave the database as `impose` found it."""
+        if self._names_before is None:
+            return
+        database = self._database
+        command_line.note_use(self._lent)
+        # Not only those that were added: PETSc renames deprecated ones, and adds some of its own.
+        for name in database.getAll().keys() - self._names_before:
+            del database[name]
+        for name, value in self._overridden.items():
+            database[name] = value
+        self._names_before, self._lent, self._overridden = None, [], {}
 
     def matching(self, pattern: str) -> dict[str, str]:
         """Return the options whose names, without the prefix, match a regular expression."""

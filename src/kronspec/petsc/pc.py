@@ -1,5 +1,6 @@
 """The Laplace-like solver as a PETSc preconditioner."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -8,12 +9,12 @@ from ..kronecker.operators import TensorMap
 from ..laplace.inverse import ApproximateInverse
 from ..laplace.pencil import METHODS
 from ..laplace.solver import DEFAULT_BLOCK_SIZE
-from ..parallel.threads import limited_blas_threads
 from .aij import still_equals
 from .dmda.inverse import AssembledInverse, is_square_and_assembled
 from .dmda.layout import find_layout
-from .error_translation import petsc_callback
+from .error_translation import petsc_hook, shown_to_c_host
 from .options import read_choice, read_integers
+from .runtime import require_petsc
 from .shell import is_shell, operator_of
 from .vectors import slab_of
 
@@ -30,6 +31,8 @@ class LaplaceLikePC:
     """
 
     def __init__(self) -> None:
+        with shown_to_c_host(sys._getframe()):
+            require_petsc()
         self._method = "auto"
         self._block_size = DEFAULT_BLOCK_SIZE
         self._grid: list[int] | None = None
@@ -38,39 +41,41 @@ class LaplaceLikePC:
         self._inverse: ApproximateInverse | None = None
         self._assembled: AssembledInverse | None = None
 
+    @petsc_hook
     def setFromOptions(self, pc: Any) -> None:
         """Read the options, and discard the set-up if they have changed."""
         prefix = pc.getOptionsPrefix()
-        with petsc_callback():
-            method = read_choice(prefix, "pc_laplace_method", METHODS, self._method)
-            block_sizes = read_integers(prefix, "pc_laplace_block_size")
-            grid = read_integers(prefix, "pc_laplace_grid") or self._grid
+        method = read_choice(prefix, "pc_laplace_method", METHODS, self._method)
+        block_sizes = read_integers(prefix, "pc_laplace_block_size")
+        grid = read_integers(prefix, "pc_laplace_grid") or self._grid
         block_size = block_sizes[0] if block_sizes else self._block_size
         if (method, block_size, grid) != (self._method, self._block_size, self._grid):
             self._method, self._block_size, self._grid = method, block_size, grid
             self.reset(pc)
 
+    @petsc_hook
     def setUp(self, pc: Any) -> None:
         """Decompose the Pmat's pencils, unless they are those of the last set-up."""
         _, pmat = pc.getOperators()
         invert = partial(self._invert, pc, self._inverse)
         self.reset(pc)
-        with petsc_callback(), limited_blas_threads():
-            operator = operator_of(pmat)
-            if operator is not None and (is_shell(pmat) or still_equals(pmat, operator)):
-                self._inverse = invert(operator)
-            elif is_square_and_assembled(pmat):
-                # A Mat of kronspec's whose entries were changed still tells its grid.
-                grid = self._grid if operator is None else operator.shape_in[::-1]
-                self._assembled = AssembledInverse(pmat, find_layout(pc, pmat, grid), invert)
-                self._inverse = self._assembled.inverse
-            else:
-                raise _unusable_pmat_error(pmat)
+        operator = operator_of(pmat)
+        if operator is not None and (is_shell(pmat) or still_equals(pmat, operator)):
+            self._inverse = invert(operator)
+        elif is_square_and_assembled(pmat):
+            # A Mat of kronspec's whose entries were changed still tells its grid.
+            grid = self._grid if operator is None else operator.shape_in[::-1]
+            self._assembled = AssembledInverse(pmat, find_layout(pc, pmat, grid), invert)
+            self._inverse = self._assembled.inverse
+        else:
+            raise _unusable_pmat_error(pmat)
 
+    @petsc_hook
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         """Set y to the preconditioner times x."""
         self._solve(pc, x, y, transposed=False)
 
+    @petsc_hook
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         """Set y to the preconditioner's transpose times x."""
         self._solve(pc, x, y, transposed=True)
@@ -111,7 +116,7 @@ class LaplaceLikePC:
 
     def _solve(self, pc: Any, x: Any, y: Any, transposed: bool) -> None:
         self._set_up_if_needed(pc)
-        with petsc_callback(), limited_blas_threads(), y as out:
+        with y as out:
             if self._assembled is not None:
                 _, pmat = pc.getOperators()
                 self._assembled.apply(pmat, x.getArray(readonly=True), out, transposed)

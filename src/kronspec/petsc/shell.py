@@ -12,10 +12,10 @@ from ..kronecker.operators import (
     kronecker_terms,
     plus_identity,
 )
+from ..parallel.meeting import check_in_step
 from ..parallel.slabs import Slabs
-from ..parallel.threads import limited_blas_threads
-from . import aij
-from .error_translation import petsc_callback
+from . import aij, c_operations
+from .error_translation import petsc_hook
 from .runtime import PETSc
 from .vectors import slab_of, vec_sizes
 
@@ -27,10 +27,14 @@ def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell", mat: Any = 
 
     If `mat` is given, that Python object comes to hold the new Mat. Collective.
     """
+    from .kronecker_mat import KroneckerMat  # which needs a running PETSc
+
+    check_in_step(comm, (kind, operator.shape_out, operator.shape_in))
     mat = KroneckerMat() if mat is None else mat
     if kind == "shell":
         sizes = vec_sizes(operator.shape_out, comm), vec_sizes(operator.shape_in, comm)
         mat.createPython(sizes, Shell(operator), comm)
+        c_operations.attach_to(mat)
         mat.setUp()
         mat.assemble()
     else:
@@ -82,9 +86,20 @@ class Shell:
         self.operator = plus_identity(scaled, shift) if shift else scaled
         self._transposed = None
 
+    def add(self, factor: float, other: TensorMap | None) -> None:
+        """Add a multiple of another shell's operator. None stands for any other Mat."""
+        own = self.operator
+        if other is None or (other.shape_out, other.shape_in) != (own.shape_out, own.shape_in):
+            raise ProblemError(
+                "a Kronecker Mat can take only another of its shape: convert it to aij"
+            )
+        self.assign(LinearCombination([(1.0, own), (factor, other)]))
+
+    @petsc_hook
     def mult(self, mat: Any, x: Any, y: Any) -> None:
         _multiply(self.operator, mat, x, y)
 
+    @petsc_hook
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
         if self._transposed is None:
             self._transposed = self.operator.transposed()
@@ -92,15 +107,17 @@ class Shell:
 
     multHermitian = multTranspose
 
+    @petsc_hook
     def getDiagonal(self, mat: Any, diagonal: Any) -> None:
         owned = Slabs.even(self.operator.shape_out, mat.comm.tompi4py()).owned
-        with petsc_callback(), diagonal as entries:
+        with diagonal as entries:
             self._require_square("the diagonal")
             entries[:] = self.operator.diagonal(owned).ravel()
 
     def scale(self, mat: Any, factor: float) -> None:
         self.assign(self._base, factor * self._scale, factor * self._shift)
 
+    @petsc_hook
     def shift(self, mat: Any, amount: float) -> None:
         self._require_square("a shift")
         self.assign(self._base, self._scale, self._shift + amount)
@@ -116,6 +133,7 @@ class Shell:
             duplicate.zeroEntries()
         return duplicate
 
+    @petsc_hook
     def copy(self, mat: Any, other: Any, structure: Any) -> None:
         """Give this operator to `other`, a shell or an assembled Mat."""
         if is_shell(other):
@@ -123,6 +141,7 @@ class Shell:
         else:
             replace_operator(other, self.operator)
 
+    @petsc_hook
     def norm(self, mat: Any, kind: int) -> float:
         """Return the 1-norm, the infinity norm or the Frobenius norm, from the Kronecker terms."""
         terms, is_whole = kronecker_terms(self.operator)
@@ -147,62 +166,6 @@ class Shell:
 
 def _multiply(operator: TensorMap, mat: Any, x: Any, y: Any) -> None:
     """Set the Vec y to operator @ x, on the communicator of `mat`."""
-    with petsc_callback(), limited_blas_threads(), y as image:
+    with y as image:
         out = image.reshape(-1, *operator.shape_out[1:])
         operator.apply(slab_of(x, operator.shape_in), mat.comm.tompi4py(), out)
-
-
-class KroneckerMat(PETSc.Mat):
-    """The Mat that kronspec hands out, matrix-free or assembled.
-
-    It adds the operations for which petsc4py gives a shell's context no hook, so they can be called
-    only on this Python object. All are collective.
-    """
-
-    def __matmul__(self, other: Any) -> Any:
-        """Return the product with a Vec or a Mat, as `*` does. petsc4py 3.18 has no `@`."""
-        if isinstance(other, PETSc.Vec | PETSc.Mat):
-            return self * other
-        return NotImplemented
-
-    def axpy(self, alpha: float, X: Any, structure: Any = None) -> None:
-        """Add alpha · X in place. A shell takes only another of kronspec's shells."""
-        if not is_shell(self):
-            super().axpy(alpha, X, structure)
-            return
-        own, other = self.getPythonContext().operator, operator_of(X)
-        shapes = other and (other.shape_out, other.shape_in)
-        if not is_shell(X) or other is None or shapes != (own.shape_out, own.shape_in):
-            raise ProblemError(
-                "a Kronecker Mat can take only another of its shape: convert it to aij"
-            )
-        replace_operator(self, LinearCombination([(1.0, own), (alpha, other)]))
-
-    def transpose(self, out: Any = None) -> Any:
-        """Return the transpose, in `out` or else in place."""
-        if not is_shell(self):
-            return super().transpose(out)
-        out = self if out is None else out
-        transposed = self.getPythonContext().operator.transposed()
-        is_square = transposed.shape_in == transposed.shape_out
-        # `out` is false if it holds no Mat yet.
-        if out and is_square and out.getSizes() == self.getSizes()[::-1]:
-            replace_operator(out, transposed)
-            return out
-        return create_mat(transposed, self.comm.tompi4py(), "shell", out)
-
-    def convert(self, mat_type: str | None = None, out: Any = None) -> Any:
-        """Return the matrix as another Mat type, in `out` or else in place.
-
-        A shell is assembled as a new PETSc object even in place, so a KSP that has the shell keeps
-        it. The options prefix and the null space carry over.
-        """
-        if not is_shell(self) or mat_type in (None, "same", "python"):
-            return super().convert(mat_type, out)
-        operator, comm = self.getPythonContext().operator, self.comm.tompi4py()
-        null_space, prefix = self.getNullSpace(), self.getOptionsPrefix()
-        assembled = create_mat(operator, comm, "aij", self if out is None else out)
-        assembled.setOptionsPrefix(prefix)
-        if null_space:
-            assembled.setNullSpace(null_space)
-        return assembled if mat_type == "aij" else PETSc.Mat.convert(assembled, mat_type)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from .._types import Array, Comm, Shape
+from ..parallel.meeting import check_in_step
 from ..parallel.slabs import Slabs
 from .runtime import PETSc
 
@@ -23,4 +24,5 @@ def slab_of(vec: Any, shape: Shape, readonly: bool = True) -> Array:
 
 def as_vec(local: Array, shape: Shape, comm: Comm) -> Any:
     """Return a Vec that shares the memory of this process's contiguous slab. Collective."""
+    check_in_step(comm, shape)
     return PETSc.Vec().createWithArray(local.reshape(-1), vec_sizes(shape, comm), comm=comm)

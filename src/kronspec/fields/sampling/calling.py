@@ -4,6 +4,7 @@ A callable means what it gives point by point. Arrays are only a faster way to a
 """
 
 import math
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..._types import Array, Comm
-from ...parallel.collective import collective_errors, global_max
+from ...parallel.collective import checked_allgather, collective_errors
+from ...parallel.turns import in_force
 from .data import is_number
 
 Function = Callable[..., Any]
@@ -25,6 +27,8 @@ _AGREEMENT = 1e-11
 _SPOTS, _DENSE_SPOTS = 2, 100
 # Square roots of primes: their multiples, modulo 1, spread the spots evenly in a cube.
 _SPOT_STEPS = 2**0.5, 3**0.5, 5**0.5
+
+_filters_lock = threading.RLock()  # two threads that restore the warnings' filters would mix them
 
 
 class _Disagreement(Exception):
@@ -41,7 +45,8 @@ def on_open_grid(function: Function, points: Sequence[Array], comm: Comm) -> Any
 def _with_arrays(function: Function, arrays: Sequence[Array]) -> Any:
     if any(x.size > 1 for x in arrays):
         return function(*arrays)
-    with warnings.catch_warnings():  # `math.sin` takes an array of one number, but NumPy objects
+    # `math.sin` takes an array of one number, but NumPy objects.
+    with _filters_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Conversion of an array", DeprecationWarning)
         return function(*arrays)
 
@@ -56,7 +61,7 @@ def on_dense_grid(function: Function, points: Sequence[Array], comm: Comm) -> An
 
 def point_by_point(function: Function, points: Sequence[Array], comm: Comm) -> Any:
     grids = np.meshgrid(*points, indexing="ij")
-    most = int(global_max(comm, grids[0].size))
+    most = max(checked_allgather(comm, "count", grids[0].size))
     values = np.frompyfunc(_forgiving(function), len(points), 1)(*grids)
     for _ in range(most - grids[0].size):  # to stay in step with a process that has more points
         _forgiving(function)(*(float(x[0]) for x in points))
@@ -180,7 +185,7 @@ def _holds_anywhere(
 ) -> bool:
     """Whether the result passes a test on every process, where coordinates of None are unknown."""
     try:
-        with collective_errors(comm), np.errstate(all="ignore"):
+        with collective_errors(comm), in_force(None), np.errstate(all="ignore"):
             if not test(function(*(_Anywhere() if x is None else x for x in known))):
                 raise _Disagreement
     except Exception:

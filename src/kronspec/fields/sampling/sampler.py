@@ -11,8 +11,10 @@ from ..._types import Array, Comm
 from ...errors import Caution, ProblemError
 from ...formats.cp import CP
 from ...formats.tucker import Tucker
-from ...parallel.collective import checked_allgather, collective_errors, global_max, require_same
+from ...parallel.collective import checked_allgather, collective_errors, require_same
+from ...parallel.messages import global_max
 from ...parallel.slabs import cache_chunks
+from ...parallel.turns import in_force
 from ..grid import Grid, scattered_points
 from . import calling
 from .data import COMPLEX_REFUSAL, Separable, Series, TensorData, as_data
@@ -145,7 +147,8 @@ class Sampler(GridFunction):
             style = calling.STYLES[index]
             try:
                 with collective_errors(comm):
-                    result = style(self.data, points, comm)
+                    with in_force(None):
+                        result = style(self.data, points, comm)
                     values = self._real(result, points)
             except (TypeError, ValueError, IndexError) as error:
                 if isinstance(error, ProblemError) and not failures:
@@ -161,9 +164,11 @@ class Sampler(GridFunction):
             if self._is_check_due(style, size):
                 # A bare number for many points is a constant, or else a reduction, which the
                 # spots could miss as they would a narrow peak.
-                is_reduced = any(are_bare) and not calling.is_constant(self.data, len(points), comm)
-                sample = calling.Sample(style, points, values, extremes, is_reduced)
-                better = calling.spot_check(self.data, sample, comm)
+                with in_force(None):
+                    dim = len(points)
+                    is_reduced = any(are_bare) and not calling.is_constant(self.data, dim, comm)
+                    sample = calling.Sample(style, points, values, extremes, is_reduced)
+                    better = calling.spot_check(self.data, sample, comm)
                 self._checked_size = max(size, self._checked_size)
             if better is None:
                 self._style = index
@@ -189,7 +194,8 @@ class Sampler(GridFunction):
             if is_refused and calling.STYLES[self._style] is calling.point_by_point:
                 # An exception that was read as NaN is the callable's own after all.
                 worst = np.unravel_index(np.isfinite(values).argmin(), values.shape)
-                self.data(*(x.item(i) for x, i in zip(points, worst)))
+                with in_force(None):
+                    self.data(*(x.item(i) for x, i in zip(points, worst)))
             self._finite(values, points)
         places = [_place(points, index) for index in np.argwhere(is_singular)[:1]]
         places = [place for some in checked_allgather(grid.comm, "mend", places) for place in some]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...parallel.collective import global_max
+from ...parallel.messages import global_max
 from ..grid import Grid
 
 # Two ways out of a point, in half-widths. They lie in no plane of symmetry, and are not opposite,

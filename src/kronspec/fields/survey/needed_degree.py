@@ -10,6 +10,7 @@ from ..._types import Array
 from ...basis.interface import Basis
 from ...errors import Caution, Severity
 from ...formats.format import FULL
+from ...parallel.messages import broadcast
 from ..box import Face
 from ..grid import Grid
 from ..sampling.grid_function import GridFunction
@@ -173,4 +174,4 @@ class _CrossSurvey(_Survey):
         else:
             tensor = interpolator.face_coefficients(self._function, self._face)
         profiles, scale = tensor.profiles(), tensor.norm()
-        return space.comm.bcast([(profiles[axis], scale) for axis in axes])
+        return broadcast(space.comm, [(profiles[axis], scale) for axis in axes])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._types import Array
-from ...parallel.collective import global_max
+from ...parallel.messages import global_max
 from ..grid import Grid
 from ..sampling.grid_function import GridFunction
 from ..space import Space

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._types import Array, Shape
 from ...errors import Caution, Severity
+from ...parallel.messages import allgather, broadcast
 from ..box import Face
 from ..grid import Grid
 from ..request import Request
@@ -109,7 +110,7 @@ def _largest_sample(sampler: Sampler, grid: Grid) -> Grid | None:
         if sizes.max(initial=0.0) > peak:
             peak, index = sizes.max(), [*map(int, np.unravel_index(sizes.argmax(), sizes.shape))]
             index[0] += grid.slabs.owned.start + part.start
-    peak, index = max(grid.comm.allgather((peak, index)))
+    peak, index = max(allgather(grid.comm, (peak, index)))
     return grid.part([np.array([i]) for i in index]) if peak else None
 
 
@@ -127,7 +128,7 @@ def _seeing_degree(sampler: Sampler, point: Grid) -> Shape:
         degree[axis] = math.ceil(math.pi * math.sqrt(dim) / (high - low))
         if high - low > 2 * (line[1] - line[0]):
             point = point.with_axis(axis, np.array([(low + high) / 2]))
-    return point.comm.bcast(tuple(degree))
+    return broadcast(point.comm, tuple(degree))
 
 
 def _sees(sampler: Sampler, space: Space, face: Face | None) -> bool:
@@ -136,4 +137,4 @@ def _sees(sampler: Sampler, space: Space, face: Face | None) -> bool:
         return _largest_sample(sampler, space.grid().on_face(face)) is not None
     interpolator = interpolator_for(space, _ROUGH_TOL)
     tensor = interpolator.face_coefficients(sampler, face) if face else interpolator.values(sampler)
-    return space.comm.bcast(tensor.norm() > 0)
+    return broadcast(space.comm, tensor.norm() > 0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...basis.decay import EPS
+from ...parallel.messages import broadcast
 from ..box import Face, axis_name
 from ..sampling.grid_function import GridFunction
 from ..space import Space
@@ -69,7 +70,7 @@ def shortfall(
     sizes = np.abs(series_along(values, axis, finer))
     shape = [1 if k == axis else n for k, n in enumerate(values.shape)]
     index = np.unravel_index(sizes[basis.size :].max(axis=0).argmax(), shape)
-    worst = lines.part([np.array([i]) for i in space.comm.bcast(index)])
+    worst = lines.part([np.array([i]) for i in broadcast(space.comm, index)])
 
     closest = basis.with_degree(max(_CLOSEST_DEGREE, 2 * finer.degree + 1))
     looks = []
@@ -89,4 +90,6 @@ def shortfall(
                 degree = None
         looks.append((degree, missing / scale if is_unseen else 0.0))
     degrees, unseen = zip(*looks)
-    return space.comm.bcast(Shortfall(axis, None if None in degrees else max(degrees), max(unseen)))
+    return broadcast(
+        space.comm, Shortfall(axis, None if None in degrees else max(degrees), max(unseen))
+    )

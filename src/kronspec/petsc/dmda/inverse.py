@@ -9,7 +9,8 @@ from ..._types import Array
 from ...errors import ProblemError
 from ...kronecker.operators import TensorMap
 from ...laplace.inverse import ApproximateInverse
-from ...parallel.collective import collective_errors, global_sum
+from ...parallel.collective import collective_errors
+from ...parallel.messages import global_sum
 from ..runtime import PETSc
 from ..vectors import vec_sizes
 from .layout import GridLayout

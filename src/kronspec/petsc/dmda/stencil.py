@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from ..._types import Array, Comm, Shape
 from ...errors import ProblemError
-from ...parallel.collective import collective_errors, global_sum
+from ...parallel.collective import collective_errors
+from ...parallel.messages import allgather, global_sum
 from ...parallel.slabs import cache_chunks
 
 Offset = tuple[int, ...]
@@ -63,7 +64,7 @@ class Stencil:
             local_entries = _entries_by_offset(shape, csr, points, columns)
         # All processes need the same offsets in the same order, for their collective sums.
         centre = (0,) * len(shape)
-        offsets = {offset for part in comm.allgather(list(local_entries)) for offset in part}
+        offsets = {offset for part in allgather(comm, list(local_entries)) for offset in part}
         zeros = np.zeros(len(points[0]))
         neighbours = {o: local_entries.get(o, zeros) for o in sorted(offsets - {centre})}
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from ..._types import Array, Matrix
 from ...kronecker.operators import KroneckerSum
-from ...parallel.collective import global_sum
+from ...parallel.messages import global_sum
 from .stencil import NEGLIGIBLE, PlaneAverager, Stencil
 
 # The mass (θ, 1 − 2θ, θ) has eigenvalues down to 1 − 4θ, so θ has to stay clear of 1/4.

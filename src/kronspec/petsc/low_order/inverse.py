@@ -14,8 +14,8 @@ from ...discretize.low_order.differences import Differences
 from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ProblemError
 from ...kronecker.operators import KroneckerProducts, Pinned, TensorMap
-from ...parallel.collective import global_sum
 from ...parallel.memory import memory_shortage
+from ...parallel.messages import global_sum
 from ..aij import fill_with_rows
 from ..runtime import PETSc
 from ..vectors import as_vec

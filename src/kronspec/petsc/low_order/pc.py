@@ -4,8 +4,7 @@ from typing import Any
 
 from ...discretize.low_order.differential_map import differential_map_in
 from ...kronecker.operators import TensorMap
-from ...parallel.threads import limited_blas_threads
-from ..error_translation import petsc_callback
+from ..error_translation import petsc_hook
 from ..shell import operator_of
 from ..vectors import slab_of
 from .inverse import LowOrderInverse
@@ -23,6 +22,7 @@ class LowOrderPC:
         self._operator, self._reason = operator, reason
         self._inverse: LowOrderInverse | None = None
 
+    @petsc_hook
     def setUp(self, pc: Any) -> None:
         """Assemble the differences and set up the inner KSP, unless the operator is as it was."""
         operator = operator_of(pc.getOperators()[1])
@@ -30,8 +30,7 @@ class LowOrderPC:
             self._operator = operator
             self.reset(pc)
         if self._inverse is None:
-            with petsc_callback(), limited_blas_threads():
-                self._inverse = LowOrderInverse(self._operator, pc.getOptionsPrefix())
+            self._inverse = LowOrderInverse(self._operator, pc.getOptionsPrefix())
 
     def inverse(self, pc: Any) -> LowOrderInverse:
         """Return the inverse, which is set up if need be: a new context gets no `setUp`."""
@@ -40,16 +39,17 @@ class LowOrderPC:
         assert self._inverse is not None
         return self._inverse
 
+    @petsc_hook
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
         """Set y to the preconditioner times x."""
         inverse = self.inverse(pc)
-        with petsc_callback(), limited_blas_threads(), y as out:
+        with y as out:
             rhs = slab_of(x, self._operator.shape_in)
             inverse.apply(rhs, out.reshape(rhs.shape), transposed)
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         """Set y to the preconditioner's transpose times x."""
-        self.apply(pc, x, y, transposed=True)
+        self.apply(pc, x, y, True)
 
     def view(self, pc: Any, viewer: Any) -> None:
         """Print why this PC was chosen, and the inner KSP, to an ASCII viewer."""

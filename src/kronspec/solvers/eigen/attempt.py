@@ -9,6 +9,7 @@ from ..._types import Array, Shape
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.field import Field
 from ...fields.space import Space
+from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..discretization import discretize
@@ -84,8 +85,8 @@ class EigenAttempt(Attempt):
                     step = Field(finer, finer.format.rounded_sum(terms))
                     parts = np.linalg.lstsq(gram, self._moments(step), rcond=None)[0]
                     # Inverse iteration has scaled the whole function, and the error with it.
-                    growth, weights = finer.comm.bcast(
-                        (abs(1 + parts[j]), self._correction(j, parts, gram, shift))
+                    growth, weights = broadcast(
+                        finer.comm, (abs(1 + parts[j]), self._correction(j, parts, gram, shift))
                     )
                     pairs = zip(self.solutions, weights)
                     error = step + sum(solution.field * weight for solution, weight in pairs)

@@ -11,7 +11,8 @@ from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.field import Field
 from ...fields.sampling.grid_function import ComputedFunction
 from ...formats.tensor import Tensor
-from ...parallel.collective import from_root, global_sum
+from ...parallel.collective import from_root
+from ...parallel.messages import global_sum
 from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
 from . import schur

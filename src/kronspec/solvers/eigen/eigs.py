@@ -18,6 +18,7 @@ from ...fields.sampling.data import as_real
 from ...parallel.collective import collective_errors, require_same
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
+from ...petsc.runtime import entry_point
 from ..adaptivity import Adaptivity
 from .attempt import EigenAttempt
 from .driver import EigenDriver
@@ -28,6 +29,7 @@ _SPURIOUS = 0.25  # the relative error at which a mode owes more to the truncati
 _FACE_POINTS = 20  # along each axis, to see whether boundary data is zero
 
 
+@entry_point
 def eigs(
     L: Operator,
     k: int,
@@ -75,8 +77,8 @@ def eigs(
     [3.0, 6.0, 6.0, 6.0]
     """
     request = Request(box, degree, tol, comm, max_degree)
-    settings = SolverOptions(options, options_prefix, option_defaults("st_"))
-    with settings.active():
+    settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults("st_"))
+    with settings.logged(request.comm):
         with collective_errors(request.comm):
             if not isinstance(k, Integral) or k < 1:
                 raise ProblemError(f"k must be a positive integer, not {k!r}")

@@ -12,6 +12,7 @@ from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ConvergenceError, ProblemError
 from ...laplace.inverse import ApproximateInverse
+from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
 from ...petsc.low_order.choice import PCChoice
@@ -85,7 +86,7 @@ def invariant_subspace(
     `spacing` is about the distance between eigenvalues. The options must be active. Collective.
     """
     PETSc.garbage_cleanup(discrete.comm)
-    with ExitStack() as cleanup:
+    with ExitStack() as cleanup, failing_together(discrete.comm):
         return _Search(discrete, tol, options, cleanup).run(count, target, spacing)
 
 
@@ -193,8 +194,9 @@ class _Search:
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
         transform.setPreconditionerMat(self._new_mat(shifted))
         ksp = transform.getKSP()
+        self._cleanup.callback(krylov.destroy, ksp)
         rtol = krylov.RTOL_SHARE * self._tol
-        self._choice = krylov.set_defaults(self._owned(ksp), shifted, rtol, self._options.prefix)
+        self._choice = krylov.set_defaults(ksp, shifted, rtol, self._options.prefix)
         eps.setFromOptions()
         if transform.getType() != SLEPc.ST.Type.SINVERT or eps.getType() not in _EPS_TYPES:
             raise ProblemError(
@@ -258,8 +260,13 @@ class _Search:
         if self._basis:
             eps.setDeflationSpace(self._basis)
         eps.setInitialSpace([start])
+        # SLEPc cannot destroy its small dense solver after an exception in mid-step, so an extra
+        # reference leaves that alive.
+        dense = self._owned(eps.getDS())
+        dense.incRef()
         with self._choice.watching():
             eps.solve()
+        dense.decRef()
         self._iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             reason = reason_name(load_slepc().EPS.ConvergedReason, eps.getConvergedReason())

@@ -11,6 +11,7 @@ from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...formats.tensor import Tensor
 from ...kronecker.operators import TensorMap
+from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.low_order.choice import PCChoice
 from ...petsc.options import SolverOptions
@@ -31,7 +32,8 @@ _ENOUGH = 1e-2  # an iteration that stalls below this relative residual has stil
 
 def error_options(options: SolverOptions) -> SolverOptions:
     """The options of the solves for an error. `options` must be active."""
-    inherited = options.matching(_INHERITED)
+    own = {name.removeprefix(PREFIX): value for name, value in options.matching(PREFIX).items()}
+    inherited = options.matching(_INHERITED) | own
     return SolverOptions(inherited, options.prefix + PREFIX, krylov.option_defaults())
 
 
@@ -78,10 +80,10 @@ def error_solver(
     operator: TensorMap, discrete: DiscreteProblem, options: SolverOptions
 ) -> Iterator[ErrorSolver]:
     """The solver for an operator of a discrete problem. `options` are from `error_options`."""
-    with options.active(), ExitStack() as cleanup:
+    with options.active(), ExitStack() as cleanup, failing_together(discrete.comm):
         mat, ksp = create_mat(operator, discrete.comm), PETSc.KSP().create(discrete.comm)
         cleanup.callback(mat.destroy)
-        cleanup.callback(ksp.destroy)
+        cleanup.callback(krylov.destroy, ksp)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(mat)
         choice = krylov.set_defaults(ksp, operator, _RTOL)

@@ -53,11 +53,12 @@ _SUSPECT_GROWTH = 100
 # operator's floor. This is suspected above the first number, unless the KSP's rtol keeps what
 # could hide below the second. A poor PC does not reach so tight a tolerance without stalling.
 _SUSPECT_STEEPNESS, _HIDDEN_ERROR = 1e3, 1e-6
-_MET_TOLERANCE = PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 
 
 class KSPSolver(LinearSolver):
     """A Mat and its KSP, set up from the options, which must be active during every call."""
+
+    is_lent = False  # whether a user has been given the KSP
 
     def __init__(self, discrete: DiscreteProblem, tol: float, options: SolverOptions) -> None:
         self._trial, self._comm, self._tol = discrete.trial, discrete.comm, tol
@@ -243,13 +244,15 @@ class KSPSolver(LinearSolver):
         # A KSP may give up at rounding level, or claim success on a norm that means little.
         rtol, atol, _, _ = self.ksp.getTolerances()
         allowed = max(self._tol, _ROUNDING_ERROR) if reason < 0 else _CLAIMED_ERROR
-        if reason in _MET_TOLERANCE and (rtol > _LOOSE_RTOL or atol > _LOOSE_ATOL):
+        reasons = PETSc.KSP.ConvergedReason
+        met_tolerance = reason in (reasons.CONVERGED_RTOL, reasons.CONVERGED_ATOL)
+        if met_tolerance and (rtol > _LOOSE_RTOL or atol > _LOOSE_ATOL):
             allowed = math.inf
         # Growth excuses the rounding of an iteration that ran its course, but not a stall.
         if self._choice.has_stalled and not solution.error <= allowed * solution.growth:
             raise ConvergenceError(self._choice.stall_message(solution.iterations))
         if not solution.error <= allowed * solution.growth**2:
-            name = reason_name(PETSc.KSP.ConvergedReason, reason)
+            name = reason_name(reasons, reason)
             raise ConvergenceError(
                 f"the linear solve did not converge: {solution.method} stopped with {name} after "
                 f"{solution.iterations} iterations, at a relative residual of "
@@ -263,5 +266,8 @@ class KSPSolver(LinearSolver):
 
     def destroy(self) -> None:
         self._drop_spare_low_order()
-        self.ksp.destroy()
+        if self.is_lent:
+            self.ksp.destroy()  # the host may still hold its PC
+        else:
+            krylov.destroy(self.ksp)
         self.mat.destroy()

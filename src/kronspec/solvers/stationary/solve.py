@@ -12,14 +12,17 @@ from ...fields.request import Request
 from ...fields.sampling.data import Data
 from ...fields.space import Space
 from ...formats.tensor import Tensor
+from ...parallel.failures import failing_together
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions, read_integers
+from ...petsc.runtime import entry_point
 from ..adaptivity import Adaptivity
 from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from .driver import StationaryDriver
 
 
+@entry_point
 def solve(
     L: Operator,
     f: Data,
@@ -90,8 +93,8 @@ def solve(
     0.75
     """
     request = Request(box, degree, tol, comm, max_degree, format)
-    settings = SolverOptions(options, options_prefix, option_defaults())
-    with settings.active():
+    settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults())
+    with settings.logged(request.comm):
         if request.format.is_low_rank and (
             max_rank := read_integers(settings.prefix, "kronspec_max_rank")
         ):
@@ -113,7 +116,8 @@ class _WarmStarts:
         self._most_iterations = 1
 
     def solve_on(self, space: Space) -> Attempt:
-        with closing(StationaryDriver(self._problem, space, self._tol, self._options)) as driver:
+        driver = StationaryDriver(self._problem, space, self._tol, self._options)
+        with closing(driver), failing_together(space.comm):
             trial = driver.discrete.trial
             guess = trial.transferred(*self._previous) if self._previous else None
             attempt, unknowns = driver.solve(guess)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from mpi4py import MPI
+
 from ...discretize.data_survey import DataSurvey
 from ...discretize.problem import Problem, Source
 from ...equations.operators import Operator
@@ -11,8 +13,11 @@ from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.sampling.data import Data
 from ...parallel.collective import collective_errors
+from ...parallel.turns import sole_use_of_petsc
+from ...petsc.command_line import adopt_command_line
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
+from ...petsc.runtime import petsc_call
 from ...petsc.vectors import as_vec, slab_of, vec_sizes
 from .driver import StationaryDriver
 from .ksp_solver import KSPSolver
@@ -44,15 +49,17 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        self._request = request = Request(box, degree, tol, comm)
-        if request.degree is None:
-            raise ProblemError("Solver needs a degree; `solve` can choose one")
-        self._options = SolverOptions(options, options_prefix, option_defaults())
-        with self._options.active():
-            problem = Problem(L, bc, request, preconditioner=preconditioner)
-            self._live_driver: StationaryDriver | None = StationaryDriver(
-                problem, request.space(request.degree), request.tol, self._options
-            )
+        with petsc_call("Solver", comm) as comm:
+            self._request = request = Request(box, degree, tol, comm)
+            if request.degree is None:
+                raise ProblemError("Solver needs a degree; `solve` can choose one")
+            self._options = SolverOptions.checked(comm, options, options_prefix, option_defaults())
+            adopt_command_line()
+            with self._options.logged(comm, is_shown=False):
+                problem = Problem(L, bc, request, preconditioner=preconditioner)
+                self._live_driver: StationaryDriver | None = StationaryDriver(
+                    problem, request.space(request.degree), request.tol, self._options
+                )
 
     @property
     def mat(self) -> Any:
@@ -62,11 +69,12 @@ class Solver:
     @property
     def ksp(self) -> Any:
         """The PETSc KSP that solves with `mat`."""
+        self._ksp_solver.is_lent = True
         return self._ksp_solver.ksp
 
     def solve(self, f: Data) -> Field:
         """The solution for the source f."""
-        with self._options.active():
+        with petsc_call("Solver.solve", self._request.comm) as comm, self._options.logged(comm):
             driver = self._driver_for(f)
             problem, source = driver.discrete.problem, driver.discrete.source
             DataSurvey(problem, self._request, source).degree_for_hidden_data()
@@ -77,14 +85,14 @@ class Solver:
 
     def rhs(self, f: Data) -> Any:
         """A new Vec with the right-hand side for the source f and the boundary data."""
-        with self._options.active():
+        with petsc_call("Solver.rhs", self._request.comm), self._options.active():
             (tensor,) = self._driver_for(f).rhs()
             return as_vec(tensor.slab(), tensor.shape, tensor.comm)
 
     def field(self, vec: Any) -> Field:
         """The function that a Vec of unknowns stands for, with the boundary data."""
-        trial, comm = self._driver.discrete.trial, self._request.comm
-        with self._options.active():
+        with petsc_call("Solver.field", self._request.comm) as comm, self._options.active():
+            trial = self._driver.discrete.trial
             with collective_errors(comm):
                 if not hasattr(vec, "getSizes") or vec.getSizes() != vec_sizes(trial.shape, comm):
                     raise ProblemError("field takes a Vec laid out as `mat.createVecRight()` is")
@@ -93,7 +101,9 @@ class Solver:
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""
         if self._live_driver is not None:
-            self._live_driver.close()
+            # No waiting for the other processes: this may be on the way out from an exception.
+            with sole_use_of_petsc(MPI.COMM_SELF):
+                self._live_driver.close()
             self._live_driver = None
 
     def __enter__(self) -> Self:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Comm
 from ...discretize.problem import Problem
 from ...equations.operators import Id, Operator
 from ...errors import ProblemError
@@ -14,13 +15,17 @@ from ...fields.request import Request
 from ...fields.sampling.data import Data, as_real, initial_state
 from ...fields.sampling.sampler import checked_sampler
 from ...parallel.collective import collective_errors, require_same
+from ...parallel.failures import failing_together
+from ...parallel.turns import between_petsc_calls
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
+from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
 from .driver import TimeDriver
 from .schemes import Scheme
 
 
+@entry_point
 def evolve(
     L: Operator,
     u0: Data,
@@ -74,8 +79,8 @@ def evolve(
     1.0
     """
     request = Request(box, degree, tol, comm, max_degree)
-    settings = _with_defaults(options, options_prefix)
-    with settings.active():
+    settings = _with_defaults(request.comm, options, options_prefix)
+    with settings.logged(request.comm):
         with collective_errors(request.comm):
             times = _as_times(times)
             step = settings.real("ts_dt", settings.real("ts_time_step", as_real(dt, "dt")))
@@ -85,7 +90,8 @@ def evolve(
                 raise ProblemError(f"callback must be a callable of (t, u), not {callback!r}")
             u0 = initial_state(u0, len(request.box))
             scheme = Scheme.from_options(settings)
-        require_same(request.comm, times=times, dt=step, scheme=scheme)
+        has_callback = callback is not None
+        require_same(request.comm, times=times, dt=step, scheme=scheme, callback=has_callback)
         negated = -L if isinstance(L, Operator) else L  # Problem names the fault in anything else
         problem = Problem(negated, bc, request, source=f, mass=Id, has_time=True)
         initial = checked_sampler(u0, len(request.box), "the initial state", request.comm)
@@ -93,7 +99,8 @@ def evolve(
 
         states: list[Field] = []
         worst: Accuracy | None = None
-        with closing(TimeDriver(problem, initial, times, step, request, settings)) as driver:
+        driver = TimeDriver(problem, initial, times, step, request, settings)
+        with closing(driver), failing_together(request.comm):
             for time in times:
                 solution = driver.state_at(time)
                 u, accuracy = solution.reported(request.tol), solution.accuracy
@@ -101,7 +108,7 @@ def evolve(
                     worst = accuracy
                 if callback is not None:
                     states.clear()
-                    with collective_errors(request.comm):
+                    with between_petsc_calls(request.comm), collective_errors(request.comm):
                         callback(time, u)
                 states.append(u)
             assert worst is not None
@@ -109,9 +116,11 @@ def evolve(
         return states
 
 
-def _with_defaults(options: Mapping[str, Any] | None, prefix: str | None) -> SolverOptions:
+def _with_defaults(
+    comm: Comm, options: Mapping[str, Any] | None, prefix: str | None
+) -> SolverOptions:
     """The user's options, with the defaults of `evolve` behind them."""
-    given = SolverOptions(options, prefix)
+    given = SolverOptions.checked(comm, options, prefix)
     with given.active():
         is_adaptive = given.has("ts_rtol") or given.has("ts_atol")
     defaults = {

@@ -11,7 +11,8 @@ from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.well_posedness.equation import values_on
 from ...errors import ConvergenceError
 from ...fields.grid import Grid
-from ...parallel.collective import from_root, global_max, global_sum
+from ...parallel.collective import from_root
+from ...parallel.messages import global_max, global_sum
 from .shifted_solver import ShiftedSolver
 
 _SURVEY_POINTS = 6  # along each axis, for the coefficients of derivatives

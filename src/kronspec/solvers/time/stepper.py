@@ -105,7 +105,7 @@ class Stepper:
         ts.setPostStep(self._after_step)
         ts.getSNES().setType("ksponly")
         self._ksp = ts.getSNES().getKSP()
-        cleanup.callback(self._ksp.destroy)
+        cleanup.callback(krylov.destroy, self._ksp)
         self._choice = krylov.set_defaults(self._ksp, jacobian, krylov.RTOL_SHARE * self._tol)
         ts.setFromOptions()
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)

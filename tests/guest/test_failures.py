@@ -1,0 +1,182 @@
+"""A failure on one process is raised on all or ends the job, and its true cause is named."""
+
+import signal
+
+import numpy as np
+import pytest
+from launch import run
+
+import kronspec as ks
+from kronspec.petsc.runtime import PETSc
+
+UNCHECKED = {"KRONSPEC_CHECK_COLLECTIVES": "0", "KRONSPEC_ABORT_SECONDS": "1"}
+SLOW_PROBLEM = """
+equation = "lap(u) + exp(x*y*z)*u = 1"
+degree = 100
+[petsc]
+pc_type = "none"
+ksp_max_it = 1000000
+"""
+PRELUDE = """
+import os, re, resource, signal, sys, threading, time
+import numpy as np, kronspec as ks
+from mpi4py import MPI
+world = MPI.COMM_WORLD
+is_last = world.rank == world.size - 1
+ks.solve(ks.Dx**2, 1, box=[(0, 1)])
+
+def leave_memory(megabytes):
+    pages = int(open("/proc/self/statm").read().split()[0])
+    resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + 2**20 * megabytes, -1))
+"""
+COMMAND = """
+from kronspec.cli.main import main
+sys.exit(main())
+"""
+
+
+def failed(script, *arguments, processes=2, status=1, **keywords):
+    keywords |= {"processes": processes, "status": status, "timeout": 60, "env": UNCHECKED}
+    return run("-c", PRELUDE + script, *arguments, **keywords).stderr
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize(
+    ("fault", "status", "cause"),
+    [
+        ("threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()", 130, "nterrupt"),
+        # GMRES then cannot have its basis.
+        ("leave_memory(600)", 1, "PETSc is out of memory"),
+    ],
+    ids=["interrupt", "memory"],
+)
+def test_the_command_ends_with_the_true_cause(fault, status, cause, processes, tmp_path):
+    (tmp_path / "p.toml").write_text(SLOW_PROBLEM + "ksp_gmres_preallocate = true")
+    if status == 130:
+        (tmp_path / "p.toml").write_text(SLOW_PROBLEM)
+    elif processes == 2:
+        fault = fault.replace("600", "400")
+    script = f"if is_last: {fault}{COMMAND}"
+    error = failed(script, "solve", "p.toml", processes=processes, status=status, cwd=tmp_path)
+    assert cause in error and "refused" not in error
+
+
+def test_a_script_that_catches_the_error_still_ends_and_its_hook_shows_why():
+    script = """
+def hook(kind, error, trace):
+    print("the host's hook got", kind.__name__, file=sys.stderr)
+sys.excepthook = hook
+u = ks.Field.interpolate(lambda x, y, z: x * y, degree=200)
+assert sys.excepthook is hook
+if is_last:
+    leave_memory(10)
+try:
+    u.diff("x")
+except MemoryError:
+    pass
+world.Barrier()
+"""
+    error = failed(script)
+    assert "the host's hook got" in error and "process 1 ends the job" in error
+    assert "MemoryError: Unable to allocate" in error
+
+
+def test_a_callback_that_leaves_the_others_in_their_own_collective_ends_the_job():
+    script = """
+def callback(t, u):
+    1 / (not is_last)
+    world.Barrier()
+ks.evolve(ks.Dx**2, 0, [1], dt=1, box=[(0, 1)], callback=callback)
+"""
+    error = failed(script)
+    assert "ZeroDivisionError" in error and "in callback" in error and "in <module>" in error
+
+
+def test_an_uncaught_error_from_a_local_call_ends_the_job():
+    script = """
+u = ks.Field.interpolate(1, format="tucker")
+u(0, 0, 5 * is_last)
+world.Barrier()
+"""
+    assert "z = 5.0 is outside the box" in failed(script, status=2)
+
+
+def test_a_failure_of_the_pc_in_a_hosts_solver_ends_the_job():
+    script = """
+solver = ks.Solver(ks.laplacian(), degree=200)
+x, b = solver.mat.createVecs()
+if is_last:
+    leave_memory(10)
+try:
+    solver.ksp.pc.apply(b, x)
+finally:
+    world.Barrier()
+"""
+    assert "MemoryError: Unable to allocate" in failed(script)
+
+
+@pytest.mark.processes(2, 3)
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError, SystemExit, OSError])
+def test_an_error_in_a_callback_reaches_others_that_use_the_field(kind, comm):
+    def callback(time, u):
+        if comm.rank == comm.size - 1:
+            raise failure
+        u.integral()
+
+    failure = kind("the cause")
+    for _ in range(2):  # the same object again
+        with pytest.raises(kind, match="the cause"):
+            ks.evolve(ks.Dx**2, 0, [1], dt=1, box=[(0, 1)], callback=callback)
+
+
+INTERRUPTS = """
+import random, warnings
+from petsc4py import PETSc
+warnings.simplefilter("ignore")
+L = -ks.laplacian() + (lambda x, y, z: 2 + x * y * z) * ks.Id
+jobs = (
+    lambda: ks.eigs(L, 2, degree=8, options={"eps_ncv": 12}),
+    lambda: ks.evolve(-L, 1, [0.1], dt=0.02, degree=8),
+)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+random.seed(0)
+for job in jobs:
+    start, count = time.process_time(), 0
+    job()
+    seconds = time.process_time() - start
+    for _ in range(15):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, random.uniform(0, seconds))
+            job()
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        except KeyboardInterrupt:
+            count += 1
+    assert count and not PETSc.Options().getAll()
+print(jobs[0]()[0][0])
+"""
+
+
+def test_interrupts_at_any_time_leave_petsc_usable_and_the_exit_clean():
+    done = run("-c", PRELUDE + INTERRUPTS, timeout=120)
+    assert float(done.stdout) == pytest.approx(3 * np.pi**2 / 4 + 2, abs=1e-3)
+    assert "PETSC ERROR" not in done.stderr and "failed" not in done.stderr
+
+
+def test_an_interrupt_in_the_middle_of_an_eigensolve_is_raised_as_such():
+    class Interrupting(ks.LaplaceLikePC):
+        calls = 0
+
+        def apply(self, pc, x, y):
+            Interrupting.calls += 1
+            if Interrupting.calls == 8:
+                signal.raise_signal(signal.SIGINT)
+            super().apply(pc, x, y)
+
+    ks.Interrupting = Interrupting
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            options = {"st_pc_python_type": "kronspec.Interrupting"}
+            ks.eigs(-ks.laplacian(), 2, degree=8, options=options)
+    finally:
+        del ks.Interrupting
+    assert not PETSc.Options().hasName("st_pc_python_type")
