@@ -178,3 +178,23 @@ def test_terms_may_stand_on_either_side_and_u_t_may_have_a_coefficient():
     (u,) = ks.evolve(*problem.arguments, **problem.keywords, options={"ts_type": "cn"})
     # u = 1 + t², for which Crank–Nicolson is exact.
     assert u(0.4) == pytest.approx(5, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("opening", "closing"),
+    [("```", "```"), ("```toml", "```\n"), ("  ~~~ toml", "  ~~~"), ("````TOML", ""), ("", "```")],
+)
+def test_a_markdown_fence_is_ignored_and_lines_keep_their_numbers(opening, closing):
+    pasted = f'# Title\n{opening}\n  equation = "lap(u) = 1"\n  degree = 8\n{closing}'
+    assert read(pasted.replace("\n", "\r\n")).keywords["degree"] == (8, 8, 8)
+    with pytest.raises(ks.ProblemError, match=r"^p\.toml:4:3: degree"):
+        read(pasted.replace("8", "8.5"))
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [("Try this:\n ```toml\n{}\n```", "2:2"), ("~~~\n{}\n~~~\nIt should work.", "3:1")],
+)
+def test_a_fence_among_other_text_is_named(text, place):
+    with pytest.raises(ks.ProblemError, match=rf"^p\.toml:{place}: .*Markdown fence"):
+        read(text.format('equation = "lap(u) = 1"'))

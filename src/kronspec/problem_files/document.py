@@ -31,6 +31,7 @@ _TO_PLAIN_TEXT = str.maketrans(
 )
 _KEY = re.compile(r"""\s*("[^"]*"|'[^']*'|[\w.-]+)\s*=""")
 _HEADER = re.compile(r"\s*\[\s*[\"']?\s*(\w+)\s*[\"']?\s*\]\s*(#.*)?$")
+_FENCE = re.compile(r"\s*(`{3,}[^`]*|~{3,}.*)$")
 
 
 class FileError(ProblemError):
@@ -54,6 +55,16 @@ def decode(raw: bytes) -> str:
     # A byte of some old code page does no harm in a comment, and is reported anywhere else.
     text = raw.decode(encoding, "replace").translate(_TO_PLAIN_TEXT)
     return re.sub(r"\r+\n?", "\n", text).rstrip("\0\x1a")
+
+
+def _without_fence(text: str) -> str:
+    """A text with empty lines in place of the Markdown fence around it, if it has one."""
+    lines = text.split("\n")
+    filled = [k for k, line in enumerate(lines) if line.strip()[:1] not in ("", "#")]
+    for k in filled[:1] + filled[-1:]:
+        if _FENCE.match(lines[k]):
+            lines[k] = ""
+    return "\n".join(lines)
 
 
 @dataclass(frozen=True)
@@ -122,7 +133,7 @@ class Document:
         self.name, self.top_keys = name, top_keys
         if len(raw) > MAX_BYTES:
             raise FileError(f"{name}: the file is larger than the limit, {MAX_BYTES} bytes")
-        self._text = decode(raw)
+        self._text = _without_fence(decode(raw))
         try:
             self.root = Entry(self, "", "", tomllib.loads(self._text))
         except tomllib.TOMLDecodeError as error:
@@ -135,6 +146,12 @@ class Document:
     def _syntax_error(self, message: str) -> FileError:
         """The error for one of tomllib's messages, with advice on its likely cause."""
         lines = self._text.split("\n")
+        for number, line in enumerate(lines, start=1):
+            if fence := _FENCE.match(line):
+                return FileError(
+                    f"{self.name}:{number}:{fence.start(1) + 1}: this is a Markdown fence: keep "
+                    "only the lines inside one pair of fences"
+                )
         found = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", message)
         number, column = (int(found[1]), int(found[2])) if found and found[1] else (len(lines), 1)
         line = lines[number - 1]

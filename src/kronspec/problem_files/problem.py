@@ -1,6 +1,5 @@
 """A problem file, read into the arguments of `solve`, `eigs` or `evolve`."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +15,7 @@ from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, Face, as_box, axis_nam
 from ..fields.request import as_degree, as_format, as_tolerance
 from ..fields.sampling.data import at_time
 from .document import Document, Entry, FileError
+from .petsc_options import read_options
 from .reader import Reader, as_list
 
 KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
@@ -78,7 +78,7 @@ def read_problem(name: str, raw: bytes) -> ProblemFile:
     if "exact" in top:
         problem.exact = reader.data(top["exact"], top["exact"].value)
     if "petsc" in top:
-        problem.petsc = _read_options(top["petsc"])
+        problem.petsc = read_options(top["petsc"])
     return problem
 
 
@@ -211,16 +211,3 @@ def _read_points(entry: Entry, box: Box, reader: Reader) -> list[list[float]]:
         if not all(low <= x <= high for x, (low, high) in zip(point, box)):
             raise entry.error(f"{point} is outside the box {list(box)}")
     return points
-
-
-def _read_options(table: Entry) -> dict[str, Any]:
-    """The [petsc] table, with each value as a bool or as text."""
-    options = {}
-    for key, entry in table.entries().items():
-        values = as_list(entry.value)
-        is_name = re.fullmatch(r"-?[a-z]\w+", key, re.ASCII)
-        if not is_name or not all(isinstance(value, str | int | float) for value in values):
-            raise entry.error('this must be a PETSc option, as in ksp_type = "gmres"')
-        text = ",".join(str(value).strip() for value in values)
-        options[key.lstrip("-")] = entry.value if isinstance(entry.value, bool) else text
-    return options
