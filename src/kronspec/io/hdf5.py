@@ -21,19 +21,14 @@ from ..formats.tucker import Tucker
 from ..parallel.collective import collective_errors, from_root
 from ..parallel.slabs import Slabs, cache_chunks
 from .atomic import FilePath, replacing
+from .checksums import Checksum, has_checksum, read_array, write_array
+from .record import Record
+from .zeroed import find_zeroed_field
 
 VERSION = 1
 _LABEL_DATASETS = {"eigenpairs": "eigenvalues", "series": "times"}
 # Generous bounds on HDF5's own bytes: for the file, for each field, and for each chunk.
 _FILE_OVERHEAD, _FIELD_OVERHEAD, _CHUNK_OVERHEAD = 2**13, 2**14, 64
-
-
-class Record(NamedTuple):
-    """One field as a file holds it. `box` has the shape (dim, 2)."""
-
-    box: Array
-    tensor: Tensor
-    report: dict[str, Any] | None
 
 
 class _SlabHeader(NamedTuple):
@@ -64,7 +59,7 @@ def write(
                 file = stack.enter_context(h5py.File(stream, "w", libver=("v110", "v110")))
                 _set_attributes(file, format="kronspec", version=VERSION, kind=kind)
                 if labels is not None:
-                    file.create_dataset(_LABEL_DATASETS[kind], data=labels, fletcher32=True)
+                    write_array(file, _LABEL_DATASETS[kind], labels)
         for index, record in enumerate(records):
             with collective_errors(comm):
                 group = file and _write_header(file.create_group(f"fields/{index}"), record)
@@ -97,7 +92,7 @@ def _write_header(group: Any, record: Record) -> Any:
     if isinstance(tensor, Tucker):
         arrays = {"core": tensor.core, **{f"factor{k}": f for k, f in enumerate(tensor.factors)}}
         for name, array in arrays.items():
-            group.create_dataset(name, data=array, chunks=array.shape, fletcher32=True)
+            write_array(group, name, array)
     else:
         shape = tensor.shape
         plane = (1, *shape[1:]) if len(shape) > 1 else shape
@@ -107,12 +102,16 @@ def _write_header(group: Any, record: Record) -> Any:
 
 def _write_slabs(group: Any, tensor: FullTensor) -> None:
     """Send the planes to process 0, which alone has the `group` to write them to."""
-    comm = tensor.comm
+    comm, checksum = tensor.comm, Checksum()
     for owner, planes, local_planes in _pieces(tensor.slabs):
         pieces = comm.gather(tensor.local[local_planes] if comm.rank == owner else None)
         with collective_errors(comm):
             if group is not None:
                 group["coefficients"][planes] = pieces[owner]
+                checksum.add(pieces[owner])
+    with collective_errors(comm):
+        if group is not None:
+            checksum.store(group["coefficients"])
 
 
 def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
@@ -125,7 +124,7 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
             if comm.rank == 0:
                 stream = stack.enter_context(open(path, "rb"))
                 file = stack.enter_context(h5py.File(stream, "r"))
-        labels, headers = from_root(comm, partial(_read_headers, file, path))
+        kind, labels, headers, has_checksums = from_root(comm, partial(_read_headers, file, path))
         records = []
         for index, (box, stored, report) in enumerate(headers):
             tensor: Tensor
@@ -134,6 +133,9 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
             else:
                 tensor = _read_slabs(file, f"fields/{index}/coefficients", stored, comm, path)
             records.append(Record(box, tensor, report))
+    with refusing_damage(path):
+        if not has_checksums and (zeroed := find_zeroed_field(records, kind)) is not None:
+            raise ValueError(f"field {zeroed} has been overwritten with zeros")
     return labels, records
 
 
@@ -142,14 +144,14 @@ def refusing_damage(path: FilePath) -> Iterator[None]:
     """A block in which any failure to make sense of a file becomes a `ProblemError`."""
     try:
         yield
-    except (ProblemError, FileNotFoundError, PermissionError, IsADirectoryError):
+    except (ProblemError, FileNotFoundError, PermissionError, IsADirectoryError, MemoryError):
         raise
     except Exception as error:  # h5py raises many kinds, depending on where the damage is
         raise ProblemError(f"{path} is damaged, or is not a file from kronspec: {error}") from None
 
 
-def _read_headers(file: Any, path: FilePath) -> tuple[Array | None, list[Any]]:
-    """The labels, and the header of each field."""
+def _read_headers(file: Any, path: FilePath) -> tuple[str, Array | None, list[Any], bool]:
+    """The file's kind, its labels, the header of each field, and whether it has digests."""
     with refusing_damage(path):
         if "format" not in file.attrs or _attribute(file, "format") != "kronspec":
             raise ValueError("it lacks the attribute format = 'kronspec'")
@@ -159,9 +161,10 @@ def _read_headers(file: Any, path: FilePath) -> tuple[Array | None, list[Any]]:
                 f"({VERSION}): upgrade kronspec"
             )
         kind = _attribute(file, "kind")
-        labels = None if kind == "field" else file[_LABEL_DATASETS[kind]][()]
+        labels = None if kind == "field" else read_array(file[_LABEL_DATASETS[kind]])
         count = 1 if labels is None else len(labels)
-        return labels, [_read_header(file[f"fields/{index}"], index) for index in range(count)]
+        headers = [_read_header(file[f"fields/{index}"], index) for index in range(count)]
+        return kind, labels, headers, any(map(has_checksum, file["fields/0"].values()))
 
 
 def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, Any]:
@@ -171,7 +174,8 @@ def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, A
         report = {name: _attribute(group["report"], name) for name in group["report"].attrs}
     stored: Tucker | _SlabHeader
     if _attribute(group, "storage") == Tucker.format_name:
-        stored = Tucker(group["core"][()], [group[f"factor{k}"][()] for k in range(len(box))])
+        factors = [read_array(group[f"factor{k}"]) for k in range(len(box))]
+        stored = Tucker(read_array(group["core"]), factors)
         is_sound = stored.ranks == tuple(factor.shape[1] for factor in stored.factors)
     else:
         stored = _SlabHeader(group["coefficients"].shape, group["coefficients"].dtype)
@@ -185,13 +189,19 @@ def _read_slabs(file: Any, name: str, header: _SlabHeader, comm: Comm, path: Fil
     """The tensor whose planes process 0, which alone has the `file`, reads and sends out."""
     slabs = Slabs.even(header.shape, comm)
     local = np.empty(slabs.local_shape, np.result_type(header.dtype, float))
+    checksum = Checksum()
     for owner, planes, local_planes in _pieces(slabs):
-        pieces = [None] * comm.size
+        pieces: list[Any] = [None] * comm.size
         with collective_errors(comm), refusing_damage(path):
             pieces[owner] = file and file[name][planes]
+            if file is not None:
+                checksum.add(pieces[owner])
         piece = comm.scatter(pieces)
         if comm.rank == owner:
             local[local_planes] = piece
+    with collective_errors(comm), refusing_damage(path):
+        if file is not None:
+            checksum.verify(file[name])
     return FullTensor(local, header.shape, comm)
 
 

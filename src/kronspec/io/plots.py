@@ -39,10 +39,14 @@ class Row(NamedTuple):
 def check_picture_name(path: FilePath) -> None:
     """Raise `ProblemError` unless matplotlib can tell a format from the name."""
     canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
-    if Path(path).suffix[1:].lower() not in canvas.get_supported_filetypes():
+    if _format_of(path) not in canvas.get_supported_filetypes():
         raise ProblemError(
             f"cannot tell a picture format from the name {path}: use .png, .pdf or .svg"
         )
+
+
+def _format_of(path: FilePath) -> str:
+    return Path(path).suffix[1:].lower()
 
 
 def draw(rows: Sequence[Row], path: FilePath | None, comm: Comm) -> Any:
@@ -53,8 +57,9 @@ def draw(rows: Sequence[Row], path: FilePath | None, comm: Comm) -> Any:
             figure = _figure(rows)
             if path is not None:
                 check_picture_name(path)
-                with replacing(path) as partial_file:
-                    figure.savefig(partial_file, dpi=100)
+                # Given a name, some of matplotlib's writers would move a file of their own there.
+                with replacing(path) as partial_file, open(partial_file, "wb") as stream:
+                    figure.savefig(stream, format=_format_of(path), dpi=100)
     return figure
 
 

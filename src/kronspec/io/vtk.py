@@ -1,6 +1,5 @@
 """Values on a rectilinear grid, for ParaView."""
 
-import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -31,8 +30,7 @@ def write_vtr(
             kept.update({key: np.asfortranarray(part) for key, part in parts.items()})
     with collective_errors(comm):
         if comm.rank == 0:
-            with replacing(path) as partial_file:
+            with replacing(path, ".vtr") as partial_file:
                 write = require("pyevtk.hl", "vtk").gridToVTK
-                # pyevtk adds the suffix itself.
-                written = write(str(partial_file.with_suffix("")), *lines, pointData=kept)
-                os.replace(written, partial_file)
+                # pyevtk adds the suffix itself, and so opens this very file.
+                write(str(partial_file.with_suffix("")), *lines, pointData=kept)
