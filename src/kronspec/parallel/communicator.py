@@ -1,6 +1,7 @@
 """Communicators from users, and what the launcher says about the job."""
 
 import os
+import re
 import sys
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..errors import ProblemError
 
 # The variables in which the launchers of Open MPI, MPICH and Slurm count processes.
 _PROCESSES_IN_JOB = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-_PROCESSES_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE")
+_PROCESSES_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 
 
 def as_comm(comm: Any) -> Comm:
@@ -57,8 +58,18 @@ def processes_on_node() -> int:
     on a sub-communicator cannot make.
     """
     for name in _PROCESSES_ON_NODE:
-        # Slurm lists all the nodes, as in "4(x2),3". The first count stands for each.
-        count = os.environ.get(name, "").split("(")[0].split(",")[0]
-        if count.isdigit():
+        count = os.environ.get(name, "")
+        if count.isdecimal():
             return max(int(count), 1)
-    return MPI.COMM_WORLD.size
+    return _slurm_tasks_on_node() or MPI.COMM_WORLD.size
+
+
+def _slurm_tasks_on_node() -> int:
+    """This node's entry in Slurm's list for the step, such as "4(x2),3", or 0 if there is none."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
+    if node.isdecimal() and int(node) < len(counts):
+        return counts[int(node)]
+    # The fullest node errs towards fewer threads and less memory for each process.
+    return max(counts, default=0)

@@ -1,34 +1,28 @@
 """Whether a job fits in the memory of its nodes."""
 
-import math
 import os
-import re
 from pathlib import Path
 
 from .._types import Comm
+from .cgroup import memory_headroom
 from .communicator import processes_on_node
 from .messages import allgather
+from .system_files import SYSTEM_ROOT, named_value
 
-# The job's own limit, under versions 2 and 1 of Linux's control groups.
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Any node is taken to have this much, which spares small problems the files and a reduction.
 _BYTES_ASSUMED_FREE = 2**28
 _KIBIBYTE = 1024
 _GIGABYTE = 1e9
 
 
-def available_bytes() -> float:
-    """The least of this node's free memory, its physical memory and the job's limit.
+def available_bytes(root: Path = SYSTEM_ROOT) -> float:
+    """The least of this node's free memory, its physical memory and what the job's limit leaves.
 
-    Infinite if the system tells none of them.
+    Infinite if the system tells none of them. `root` is the folder that holds proc and sys.
     """
-    limits = [math.inf]
-    if found := re.search(r"MemAvailable:\s*(\d+) kB", _text_or_empty("/proc/meminfo")):
-        limits.append(_KIBIBYTE * int(found[1]))
-    for path in _CGROUP_LIMITS:
-        text = _text_or_empty(path).strip()
-        if text.isdigit():  # it is "max" where there is no limit
-            limits.append(int(text))
+    limits = [memory_headroom(root)]
+    if free := named_value(root / "proc/meminfo", "MemAvailable"):
+        limits.append(_KIBIBYTE * int(free))
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min(limits)
@@ -50,10 +44,3 @@ def memory_shortage(bytes_each: float, comm: Comm) -> str | None:
         f"about {need / _GIGABYTE:.3g} GB of memory on a node, "
         f"where {available / _GIGABYTE:.3g} GB is available"
     )
-
-
-def _text_or_empty(path: str) -> str:
-    try:
-        return Path(path).read_text()
-    except OSError:
-        return ""

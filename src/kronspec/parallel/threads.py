@@ -5,14 +5,54 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads its BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+from .cgroup import cpu_quota, cpu_set_size
 from .communicator import processes_on_node
+from .system_files import SYSTEM_ROOT, cpus_in, named_value, text_or_empty
 
 _SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def share_of_cores(allowed: set[int], cores: int, processes: int, root: Path = SYSTEM_ROOT) -> int:
+    """The threads for a process that is `allowed` some of a node's `cores`, among `processes`.
+
+    Its own CPU set does not say whether the others have the same one, so the CPUs that the whole
+    job has on the node are shared out. `root` is the folder that holds proc and sys.
+    """
+    job_cpus = min(cores, cpu_set_size(root), cpu_quota(root))
+    if processes > 1 and (launched := _cpus_of_launched(processes, root)):
+        job_cpus = min(job_cpus, len(launched | allowed))
+    return max(1, min(len(allowed), int(job_cpus // processes)))
+
+
+def _cpus_of_launched(processes: int, root: Path) -> set[int]:
+    """The CPUs on which the launcher's children may run, or none if it is not found.
+
+    The launcher is the nearest ancestor with a child for each process. Any nearer is a wrapper.
+    """
+    proc, ancestor = root / "proc", "self"
+    while ancestor := named_value(proc / ancestor / "status", "PPid"):
+        children = _children(proc / ancestor)
+        if len(children) >= processes:
+            lists = [
+                named_value(proc / child / "status", "Cpus_allowed_list") for child in children
+            ]
+            return cpus_in(",".join(lists))
+    return set()
+
+
+def _children(process: Path) -> list[str]:
+    """The ids of the children of the process with this folder in /proc."""
+    try:
+        threads = list((process / "task").iterdir())
+    except OSError:
+        return []
+    return [child for thread in threads for child in text_or_empty(thread / "children").split()]
 
 
 @cache
@@ -25,8 +65,8 @@ def _thread_limits(petsc_is_loaded: bool) -> list[tuple[Any, int]]:
     if any(os.environ.get(name) for name in _SET_BY_USER):
         return []
     cores = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    share = max(1, min(allowed, cores // processes_on_node()))
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(cores))
+    share = share_of_cores(allowed, cores, processes_on_node())
     pools = ThreadpoolController().select(user_api="blas").lib_controllers
     # The large products run in NumPy's pool. Idle threads of the others would spin against it.
     numpy_pools = [pool for pool in pools if "numpy" in pool.filepath] or pools
