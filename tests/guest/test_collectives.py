@@ -62,7 +62,7 @@ def test_the_memory_check_does_not_depend_on_the_node(comm):
     [
         (lambda odd: ks.solve(ks.Dx**2, 1, options={"ksp_type": "bcgs"} if odd else {}, **LINE),
          "-ksp_type must be the same"),
-        (lambda odd: ks.solve(ks.Dx**2, 1, options="bcgs" if odd else {}, **LINE), "must be a dict"),
+        (lambda odd: ks.solve(ks.Dx**2, 1, options="cg" if odd else {}, **LINE), "must be a dict"),
         (lambda odd: ks.solve(ks.Dx**2, 1, preconditioner=ks.Dx**2 if odd else None, **LINE),
          "preconditioner must be the same"),
         (lambda odd: ks.eigs(ks.Dx**2, 1, B=2 if odd else 1, **LINE), "B must be the same"),

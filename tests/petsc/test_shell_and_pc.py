@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import kronspec as ks
 from kronspec.kronecker.operators import KroneckerProducts
+from kronspec.petsc.mats.shell import create_mat
 from kronspec.petsc.options import SolverOptions
 from kronspec.petsc.runtime import PETSc
-from kronspec.petsc.shell import create_mat
 
 pytestmark = pytest.mark.processes(2, 3)
 

@@ -19,7 +19,7 @@ from ..formats.full import FullTensor
 from ..formats.tensor import Tensor
 from ..formats.tucker import Tucker
 from ..parallel.collective import collective_errors, from_root
-from ..parallel.slabs import Slabs, cache_chunks
+from ..parallel.slabs import Block, Slabs, cache_chunks, redistribute
 from .atomic import FilePath, replacing
 from .checksums import Checksum, has_checksum, read_array, write_array
 from .record import Record
@@ -103,12 +103,12 @@ def _write_header(group: Any, record: Record) -> Any:
 def _write_slabs(group: Any, tensor: FullTensor) -> None:
     """Send the planes to process 0, which alone has the `group` to write them to."""
     comm, checksum = tensor.comm, Checksum()
-    for owner, planes, local_planes in _pieces(tensor.slabs):
-        pieces = comm.gather(tensor.local[local_planes] if comm.rank == owner else None)
+    for planes, on_root in _pieces(tensor.slabs):
+        piece = redistribute(comm, tensor.local, tensor.slabs.blocks(), on_root)
         with collective_errors(comm):
             if group is not None:
-                group["coefficients"][planes] = pieces[owner]
-                checksum.add(pieces[owner])
+                group["coefficients"][planes] = piece
+                checksum.add(piece)
     with collective_errors(comm):
         if group is not None:
             checksum.store(group["coefficients"])
@@ -190,26 +190,25 @@ def _read_slabs(file: Any, name: str, header: _SlabHeader, comm: Comm, path: Fil
     slabs = Slabs.even(header.shape, comm)
     local = np.empty(slabs.local_shape, np.result_type(header.dtype, float))
     checksum = Checksum()
-    for owner, planes, local_planes in _pieces(slabs):
-        pieces: list[Any] = [None] * comm.size
+    for planes, on_root in _pieces(slabs):
         with collective_errors(comm), refusing_damage(path):
-            pieces[owner] = file and file[name][planes]
+            piece = local[:0]
             if file is not None:
-                checksum.add(pieces[owner])
-        piece = comm.scatter(pieces)
-        if comm.rank == owner:
-            local[local_planes] = piece
+                piece = file[name][planes]
+                checksum.add(piece)
+        redistribute(comm, piece, on_root, slabs.blocks(), out=local)
     with collective_errors(comm), refusing_damage(path):
         if file is not None:
             checksum.verify(file[name])
     return FullTensor(local, header.shape, comm)
 
 
-def _pieces(slabs: Slabs) -> Iterator[tuple[int, slice, slice]]:
-    """A few planes at a time: the process that owns them, and their global and local indices."""
-    for owner, (first, last) in enumerate(zip(slabs.edges, slabs.edges[1:])):
-        for local in cache_chunks(last - first, math.prod(slabs.shape[1:])):
-            yield owner, slice(first + local.start, first + local.stop), local
+def _pieces(slabs: Slabs) -> Iterator[tuple[slice, list[Block]]]:
+    """A few planes at a time: their indices, and the blocks that give them to process 0 alone."""
+    length, *others = slabs.shape
+    nothing = [(range(0),) * len(slabs.shape)] * (slabs.comm.size - 1)
+    for planes in cache_chunks(length, math.prod(others)):
+        yield planes, [(range(length)[planes], *map(range, others)), *nothing]
 
 
 def _set_attributes(group: Any, **attributes: Any) -> None:

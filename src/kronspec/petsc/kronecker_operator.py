@@ -15,8 +15,8 @@ from ..kronecker.terms import same_matrix
 from ..parallel.collective import collective_errors, require_same
 from .command_line import adopt_command_line
 from .error_translation import translated_errors
+from .mats.shell import create_mat
 from .runtime import PETSc, petsc_call
-from .shell import create_mat
 
 _USAGE = "KroneckerOperator takes a list of tuples of matrices, such as [(A, I), (I, B)]"
 _NUMERIC_KINDS = "biufc"  # NumPy's codes for bool, int, unsigned, float and complex

@@ -9,13 +9,13 @@ from ..kronecker.operators import TensorMap
 from ..laplace.inverse import ApproximateInverse
 from ..laplace.pencil import METHODS
 from ..laplace.solver import DEFAULT_BLOCK_SIZE
-from .aij import still_equals
 from .dmda.inverse import AssembledInverse, is_square_and_assembled
 from .dmda.layout import find_layout
 from .error_translation import petsc_hook, shown_to_c_host
+from .mats.aij import still_equals
+from .mats.shell import is_shell, operator_of
 from .options import read_choice, read_integers
 from .runtime import require_petsc
-from .shell import is_shell, operator_of
 from .vectors import slab_of
 
 

@@ -4,9 +4,9 @@ from ..discretize.assembly import ROUTES
 from ..discretize.discrete_problem import DiscreteProblem
 from ..discretize.problem import Problem
 from ..fields.space import Space
+from ..petsc.mats.shell import MAT_TYPES
 from ..petsc.options import SolverOptions
 from ..petsc.runtime import PETSc
-from ..petsc.shell import MAT_TYPES
 from .limits import DIRECT_VECTORS, ITERATIVE_VECTORS, require_room
 
 

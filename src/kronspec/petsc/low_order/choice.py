@@ -14,9 +14,9 @@ from ...discretize.problem import Problem
 from ...errors import ConvergenceError, ProblemError
 from ...kronecker.operators import TensorMap
 from ..error_translation import petsc_callback
+from ..mats.shell import operator_of
 from ..pc import LaplaceLikePC
 from ..runtime import PETSc
-from ..shell import operator_of
 from . import stall
 from .inverse import obstacle_to
 from .pc import LowOrderPC

@@ -16,7 +16,7 @@ from ...errors import ProblemError
 from ...kronecker.operators import KroneckerProducts, Pinned, TensorMap
 from ...parallel.memory import memory_shortage
 from ...parallel.messages import global_sum
-from ..aij import fill_with_rows
+from ..mats.aij import fill_with_rows
 from ..runtime import PETSc
 from ..vectors import as_vec
 

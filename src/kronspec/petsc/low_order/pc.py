@@ -5,7 +5,7 @@ from typing import Any
 from ...discretize.low_order.differential_map import differential_map_in
 from ...kronecker.operators import TensorMap
 from ..error_translation import petsc_hook
-from ..shell import operator_of
+from ..mats.shell import operator_of
 from ..vectors import slab_of
 from .inverse import LowOrderInverse
 

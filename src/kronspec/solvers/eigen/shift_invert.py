@@ -17,10 +17,10 @@ from ...petsc import krylov
 from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
 from ...petsc.low_order.choice import PCChoice
 from ...petsc.low_order.pc import low_order_inverse_of
+from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc, load_slepc
-from ...petsc.shell import create_mat
 from ...petsc.vectors import slab_of
 from ..discretization import mat_type
 from .schur import ROUNDING_SPLIT

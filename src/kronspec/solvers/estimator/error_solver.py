@@ -14,10 +14,10 @@ from ...kronecker.operators import TensorMap
 from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.low_order.choice import PCChoice
+from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
-from ...petsc.shell import create_mat
 from ...petsc.vectors import as_vec
 
 # The solves for an error take their options from under this prefix, after the solver's own. So a

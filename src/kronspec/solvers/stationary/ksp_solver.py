@@ -22,10 +22,10 @@ from ...petsc import krylov
 from ...petsc.error_translation import reason_name
 from ...petsc.low_order.inverse import LowOrderInverse
 from ...petsc.low_order.pc import low_order_inverse_of
+from ...petsc.mats.shell import create_mat, operator_of
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
-from ...petsc.shell import create_mat, operator_of
 from ...petsc.vectors import as_vec, slab_of
 from ..discretization import mat_type
 from .linear_solver import LinearSolution, LinearSolver

@@ -8,8 +8,8 @@ from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
 from ...petsc.error_translation import reason_name
+from ...petsc.mats.shell import replace_operator
 from ...petsc.runtime import PETSc
-from ...petsc.shell import replace_operator
 from ...petsc.vectors import as_vec, slab_of
 
 

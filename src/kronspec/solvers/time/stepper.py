@@ -13,9 +13,9 @@ from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
 from ...petsc import krylov
 from ...petsc.error_translation import petsc_callback, reason_name
+from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from ...petsc.shell import create_mat
 from ...petsc.vectors import as_vec, slab_of
 from ..discretization import mat_type
 from ..estimator.attempt import Solution

@@ -6,9 +6,9 @@ Without them MatAXPY reads the rows through a null pointer on PETSc 3.18.
 from ctypes import CFUNCTYPE, c_double, c_int, c_void_p
 from typing import Any
 
-from . import c_api
-from .compatibility import is_newer_than_tested
-from .runtime import PETSc
+from .. import c_api
+from ..compatibility import is_newer_than_tested
+from ..runtime import PETSc
 
 _MATOP_GET_ROW, _MATOP_AXPY = 1, 39  # from petscmat.h, in every release that is tested
 _FINAL_ASSEMBLY = 0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .runtime import PETSc
+from ..runtime import PETSc
 from .shell import create_mat, is_shell, operator_of, replace_operator
 
 

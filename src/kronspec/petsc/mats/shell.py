@@ -2,22 +2,22 @@
 
 from typing import Any
 
-from .._types import Comm
-from ..errors import ProblemError
-from ..kronecker.norms import frobenius_norm, infinity_norm
-from ..kronecker.operators import (
+from ..._types import Comm
+from ...errors import ProblemError
+from ...kronecker.norms import frobenius_norm, infinity_norm
+from ...kronecker.operators import (
     KroneckerProducts,
     LinearCombination,
     TensorMap,
     kronecker_terms,
     plus_identity,
 )
-from ..parallel.meeting import check_in_step
-from ..parallel.slabs import Slabs
+from ...parallel.meeting import check_in_step
+from ...parallel.slabs import Slabs
+from ..error_translation import petsc_hook
+from ..runtime import PETSc
+from ..vectors import slab_of, vec_sizes
 from . import aij, c_operations
-from .error_translation import petsc_hook
-from .runtime import PETSc
-from .vectors import slab_of, vec_sizes
 
 MAT_TYPES = ("shell", "aij")  # the values of -kronspec_mat_type, the default first
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Comm, Matrix, Shape
-from ..errors import ProblemError
-from ..kronecker.operators import TensorMap
-from ..parallel.messages import global_max
-from ..parallel.slabs import Slabs
-from .runtime import PETSc
-from .vectors import slab_of, vec_sizes
+from ..._types import Comm, Matrix, Shape
+from ...errors import ProblemError
+from ...kronecker.operators import TensorMap
+from ...parallel.messages import global_max
+from ...parallel.slabs import Slabs
+from ..runtime import PETSc
+from ..vectors import slab_of, vec_sizes
 
 _OPERATOR_ATTRIBUTE = "kronspec.operator"
 # The two products sum in different orders, so they may differ by some thousand roundings.
