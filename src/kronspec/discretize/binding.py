@@ -25,7 +25,7 @@ from ..fields.space import Space
 from ..fields.survey.lines import points_surveyed
 from ..fields.survey.needed_degree import needed_degree
 from ..fields.survey.shortfall import Shortfall, shortfall
-from ..parallel.messages import global_max
+from ..parallel.messages import broadcast, global_max
 from .coefficients import Coefficient, Orders, Product
 
 _LABEL = "a coefficient that the operator differentiates"
@@ -195,7 +195,7 @@ class Binder:
         for k, lack in lacks.items():
             if lack.degree is None or lack.degree > finest.degree[k]:
                 errors[k] = max(errors[k], lack.unseen)
-        errors = self._comm.bcast(errors)
+        errors = broadcast(self._comm, errors)
 
         worst = int(errors.argmax())
         along = f" along {axis_name(axes[worst])}" if len(self._box) > 1 else ""

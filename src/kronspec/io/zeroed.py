@@ -47,6 +47,8 @@ def _contradicts(tensor: Tensor, largest_entry: float, report: dict[str, Any]) -
         return False
     if isinstance(tensor, Tucker) and tensor.core.any():
         return not all(factor.any() for factor in tensor.factors)
+    if report["boundary_residual"] >= 1:  # an initial state need not meet the conditions
+        return False
     # A true zero has an error only if its data were missed. Then nothing was left to solve for,
     # and no relative tolerance is met.
     has_error = _NEAR_UNDERFLOW < report["error_estimate"] < math.inf

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import petsc4py
@@ -106,6 +106,7 @@ def has_read_command_line() -> bool:
     return _start.is_by_kronspec
 
 
+@cache
 def load_slepc() -> Any:
     """Return the module `slepc4py.SLEPc`, which is loaded at the first call.
 
@@ -114,6 +115,7 @@ def load_slepc() -> Any:
     petsc_version = PETSc.Sys.getVersion()
     from slepc4py import SLEPc
 
+    _be_first_at_exit()
     fault = slepc_version_fault(SLEPc.Sys.getVersion(), petsc_version)
     if fault is not None:
         raise ProblemError(fault)
@@ -141,18 +143,27 @@ def _start_here(is_together: bool, first_options: Sequence[Option] = ()) -> None
         del petsc.Options()[_NO_HANDLER]
         _start.is_by_kronspec, _start.may_be_alone = True, not is_together
         if not is_together:
-            # A host that comes to use this PETSc expects the usual world.
-            c_api.set_world(MPI.COMM_WORLD)
-            petsc4py.init()  # has petsc4py read that variable again
-    atexit.register(_prepare_exit)
+            _set_world(MPI.COMM_WORLD)  # as a host that comes to use this PETSc expects
+    _be_first_at_exit()
     _start.is_checked = True
+
+
+def _set_world(comm: Comm) -> None:
+    c_api.set_world(comm)
+    petsc4py.init()  # has petsc4py read that variable again
+
+
+def _be_first_at_exit() -> None:
+    """Run `_prepare_exit` before the collective clean-up that petsc4py and slepc4py register."""
+    atexit.unregister(_prepare_exit)
+    atexit.register(_prepare_exit)
 
 
 def _prepare_exit() -> None:
     if PETSc.Sys.isFinalized():
         return
     if _start.may_be_alone:
-        c_api.set_world(MPI.COMM_SELF)  # for PetscFinalize, which is collective
+        _set_world(MPI.COMM_SELF)  # since PETSc's end is collective
     if PETSc.Sys.getVersion() < _SAFE_EXIT_VERSION:
         _keep_objects_at_exit()
 

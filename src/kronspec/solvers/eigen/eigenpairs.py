@@ -12,7 +12,7 @@ from ...fields.field import Field
 from ...fields.sampling.grid_function import ComputedFunction
 from ...formats.tensor import Tensor
 from ...parallel.collective import from_root
-from ...parallel.messages import global_sum
+from ...parallel.messages import broadcast, global_sum
 from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
 from . import schur
@@ -120,7 +120,7 @@ class RayleighRitz:
             gram = self._gram_matrix(tensors, (self._times(density, t) for t in tensors))
             # Aliasing in the products spoils it for functions that are not resolved.
             spectrum = np.linalg.eigvalsh(gram)
-            if self._comm.bcast(spectrum[0] > _DEFINITE * spectrum[-1]):
+            if broadcast(self._comm, spectrum[0] > _DEFINITE * spectrum[-1]):
                 return scipy.linalg.cholesky(gram)
         return scipy.linalg.cholesky(self._gram_matrix(tensors, tensors))
 
