@@ -59,7 +59,8 @@ def test_the_users_code_sees_the_database_as_it_was():
 
 
 def test_an_option_of_the_error_solve_may_be_in_the_dict(capfd):
-    ks.solve(-ks.laplacian(), 1, degree=6, options={"error_ksp_converged_reason": True})
+    with pytest.warns(ks.AccuracyWarning):
+        ks.solve(-ks.laplacian(), 1, degree=6, options={"error_ksp_converged_reason": True})
     assert "Linear error_ solve converged" in capfd.readouterr().out
 
 

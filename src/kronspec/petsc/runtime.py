@@ -135,9 +135,10 @@ def _start_here(is_together: bool, first_options: Sequence[Option] = ()) -> None
         raise ProblemError(fault)
     if not _is_running():
         options = [*first_options, *split_arguments(sys.argv[1:])[0]]
-        words = [*sys.argv[:1]] or ["kronspec"]
+        # PETSc would take the "-c" of `python -c` for an option.
+        program = "".join(sys.argv[:1]).lstrip("-") or "kronspec"
         petsc4py.init(
-            words + as_words([(_NO_HANDLER, None), *options]),
+            [program, *as_words([(_NO_HANDLER, None), *options])],
             comm=None if is_together else MPI.COMM_SELF,
         )
         del petsc.Options()[_NO_HANDLER]
