@@ -159,7 +159,6 @@ def _from_the_top(error: BaseException) -> BaseException:
     return error.with_traceback(entry)
 
 
-@atexit.register
 def _end_job_after_uncaught_error() -> None:
     """End the job if this process dies of an error from kronspec that others have not raised.
 
@@ -175,3 +174,7 @@ def _end_job_after_uncaught_error() -> None:
         outcome = meet(world, "exit", True, True, _URGENT_SECONDS)
         if outcome is None or _is_beyond_repair(outcome):
             _end_job(error, is_shown=True)
+
+
+# Threading's exit functions come before atexit's, among which petsc4py has a collective one.
+getattr(threading, "_register_atexit", atexit.register)(_end_job_after_uncaught_error)

@@ -4,11 +4,12 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads its BLAS before the pools are listed)
+import numpy as np
+import scipy.linalg
 from threadpoolctl import ThreadpoolController
 
 from .cgroup import cpu_quota, cpu_set_size
@@ -16,6 +17,8 @@ from .communicator import processes_on_node
 from .system_files import SYSTEM_ROOT, cpus_in, named_value, text_or_empty
 
 _SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# OpenBLAS multiplies matrices of this size in a buffer, which in the wheels has half these bytes.
+_BUFFERED_SIZE, _BUFFER_BYTES = 128, 2**26
 
 
 def share_of_cores(allowed: set[int], cores: int, processes: int, root: Path = SYSTEM_ROOT) -> int:
@@ -73,6 +76,18 @@ def _thread_limits(petsc_is_loaded: bool) -> list[tuple[Any, int]]:
     return [(pool, share if pool in numpy_pools else 1) for pool in pools]
 
 
+@cache
+def _reserve_blas_buffers() -> None:
+    """Have NumPy's and SciPy's BLAS take the buffers that they keep, or raise MemoryError.
+
+    OpenBLAS tries for ever if it first needs one when memory has run out.
+    """
+    matrix = np.ones((_BUFFERED_SIZE, _BUFFERED_SIZE))
+    for multiply in (np.dot, partial(scipy.linalg.blas.dgemm, 1.0)):
+        np.empty(_BUFFER_BYTES, np.uint8)
+        multiply(matrix, matrix)
+
+
 @contextmanager
 def limited_blas_threads() -> Iterator[None]:
     """Limit BLAS to this process's share of the cores inside the block.
@@ -86,6 +101,7 @@ def limited_blas_threads() -> Iterator[None]:
             lowered.append((pool, count))
             pool.set_num_threads(limit)
     try:
+        _reserve_blas_buffers()
         yield
     finally:
         for pool, count in lowered:

@@ -109,7 +109,8 @@ def _as_kronspec_error(error: Any) -> Exception:
     # The first line is the error code, and each other starts with "[process number]".
     lines = [re.sub(r"^\[\d+\] ?", "", line) for line in str(error).splitlines()[1:]]
     message = " ".join(line for line in lines if not re.search(r"\(\) (at|line) ", line))
-    if error.ierr == _OUT_OF_MEMORY:
+    # PETSc 3.18's allocator gives a line number for the code, and its caller for the message.
+    if error.ierr == _OUT_OF_MEMORY or any(line.startswith("PetscMallocAlign(") for line in lines):
         return MemoryError(f"PETSc is out of memory: {message}")
     if error.ierr in FAILED_SOLVE_CODES:
         return ConvergenceError(f"PETSc's solver failed: {message}")
