@@ -110,12 +110,14 @@ def _completes(request: MPI.Request, seconds: float) -> bool:
 
 
 def _call_site() -> str:
-    """The lines of kronspec that are being run, from the outermost in."""
-    lines = [
-        f"  {os.path.basename(frame.f_code.co_filename)}:{line} in {frame.f_code.co_name}"
-        for frame, line in traceback.walk_stack(sys._getframe(1))
-        if is_own_frame(frame)
-    ]
+    """The lines of kronspec that are being run, from the user's latest call inwards."""
+    lines = []
+    for frame, line in traceback.walk_stack(sys._getframe(1)):
+        code = frame.f_code
+        if is_own_frame(frame):
+            lines.append(f"  {os.path.basename(code.co_filename)}:{line} in {code.co_name}")
+        elif frame.f_globals.get("__name__") not in ("contextlib", "functools"):
+            break
     return "\n".join(reversed(lines))
 
 
