@@ -22,6 +22,7 @@ import os, re, resource, signal, sys, threading, time
 import numpy as np, kronspec as ks
 from mpi4py import MPI
 world = MPI.COMM_WORLD
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 is_last = world.rank == world.size - 1
 ks.solve(ks.Dx**2, 1, box=[(0, 1)])
 
@@ -173,10 +174,12 @@ def test_an_interrupt_in_the_middle_of_an_eigensolve_is_raised_as_such():
             super().apply(pc, x, y)
 
     ks.Interrupting = Interrupting
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             options = {"st_pc_python_type": "kronspec.Interrupting"}
             ks.eigs(-ks.laplacian(), 2, degree=8, options=options)
     finally:
         del ks.Interrupting
+        signal.signal(signal.SIGINT, handler)
     assert not PETSc.Options().hasName("st_pc_python_type")
