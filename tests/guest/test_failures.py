@@ -183,3 +183,63 @@ def test_an_interrupt_in_the_middle_of_an_eigensolve_is_raised_as_such():
         del ks.Interrupting
         signal.signal(signal.SIGINT, handler)
     assert not PETSc.Options().hasName("st_pc_python_type")
+
+
+@pytest.mark.processes(2)
+def test_a_source_may_raise_one_object_again_and_again(comm):
+    failure = ValueError("bad table")
+
+    def source(x):
+        if comm.rank == comm.size - 1:
+            raise failure
+        return x
+
+    with pytest.raises(ValueError, match="bad table"):
+        ks.solve(ks.Dx**2, source, box=[(0, 1)])
+
+
+@pytest.mark.processes(2)
+@pytest.mark.parametrize("name", ["StopIteration", "OnlyHere"])
+def test_an_error_that_cannot_travel_as_it_is_keeps_its_name(name, comm, monkeypatch):
+    def callback(time, u):
+        if comm.rank == 0:
+            only_here = type("OnlyHere", (RuntimeError,), {"__module__": "kronspec"})
+            monkeypatch.setattr(ks, "OnlyHere", only_here, raising=False)
+            raise {"StopIteration": StopIteration, "OnlyHere": only_here}[name]
+
+    with pytest.raises((RuntimeError, StopIteration)) as caught:
+        ks.evolve(ks.Dx**2, 0, [1], dt=1, box=[(0, 1)], callback=callback)
+    assert name in repr(caught.value)
+
+
+@pytest.mark.processes(2)
+def test_a_bad_axis_on_one_process_is_raised_on_all(comm):
+    u = ks.Field.interpolate(1)
+    with pytest.raises(ks.ProblemError, match="axis must be"):
+        u.diff(7 if comm.rank == comm.size - 1 else 0)
+
+
+def test_an_interrupt_while_waiting_for_a_late_process_leaves_none_behind():
+    script = """
+if is_last:
+    threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+else:
+    time.sleep(1)
+try:
+    ks.solve(-ks.laplacian(), 1, degree=10)
+except KeyboardInterrupt:
+    world.Barrier()
+    sys.exit(130)
+"""
+    failed(script, status=130)
+
+
+def test_petscs_blas_does_not_wait_for_memory():
+    script = """
+import slepc4py.SLEPc
+if is_last:
+    leave_memory(30)
+print(ks.eigs(-ks.laplacian(), 4, degree=40)[0][0])
+"""
+    out = run("-c", PRELUDE + script, processes=2, timeout=60, env=UNCHECKED).stdout
+    assert out.count("7.402203") == 2

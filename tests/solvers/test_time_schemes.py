@@ -89,8 +89,8 @@ SCHEMES = [
 
 @pytest.mark.parametrize(("options", "order"), SCHEMES, ids=str)
 def test_a_scheme_has_its_order_and_no_more_than_the_error_of_plain_petsc(options, order):
-    # For BDF2 the errors of the start and of the steps cancel at a long step.
-    dt = 1 / 80 if options == bdf(2) else 1 / 20
+    # At a long step the errors of BDF2's start and steps cancel, and es324sal's next term shows.
+    dt = 1 / 160 if "es324sal" in options.values() else 1 / 80 if options == bdf(2) else 1 / 20
     coarse, fine = one_mode_error(options, dt), one_mode_error(options, dt / 2)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
     assert coarse < 1.02 * plain_petsc_error(options, dt)

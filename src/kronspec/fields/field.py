@@ -22,6 +22,7 @@ from ..formats.tucker import Tucker
 from ..io import hdf5
 from ..parallel.collective import collective_call
 from ..parallel.communicator import as_comm, same_processes
+from ..parallel.failures import share_failure
 from ..parallel.memory import memory_shortage
 from ..parallel.messages import broadcast
 from ..parallel.threads import limited_blas_threads
@@ -140,7 +141,10 @@ class Field(TensorData):
     @limited_blas_threads()
     def diff(self, axis: int | str) -> "Field":
         """The derivative along an axis, given as 0, 1, 2 or "x", "y", "z"."""
-        axis = as_axis(axis, self._space.dim)
+        try:
+            axis = as_axis(axis, self._space.dim)
+        except ProblemError as error:
+            share_failure(self._space.comm, error, "diff")
         derivative = self._space.bases[axis].derivative
         with self._collective("diff", is_local=axis != 0):
             return Field(self._space, self._tensor.mode_product(axis, derivative))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from .._types import Comm
 from ..errors import ProblemError
 from .failures import failing_together, require_no_failure, share_failure
+from .meeting import outdate_agreements
 from .messages import allgather, unchecked_allgather
 from .turns import sole_use_of
 
@@ -23,11 +24,10 @@ def collective_call(comm: Comm, name: str) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    with sole_use_of(comm):
+    with sole_use_of(comm), failing_together(comm, f"leave {name}"):
         require_no_failure(comm, name)
-        with failing_together(comm, f"leave {name}"):
-            yield
-            require_no_failure(comm, f"leave {name}")
+        yield
+        require_no_failure(comm, f"leave {name}")
 
 
 @contextmanager
@@ -38,6 +38,7 @@ def collective_errors(comm: Comm, is_patient: bool = False) -> Iterator[None]:
     begin with `checked_allgather` or `collective_call`, or a failure ends the job. With
     `is_patient` it waits for a block of any length, which must then have none. Collective.
     """
+    outdate_agreements(comm)  # a callable may raise the very object that was agreed on last
     try:
         yield
     except BaseException as error:

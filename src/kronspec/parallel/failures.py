@@ -96,16 +96,15 @@ def _patience(is_urgent: bool) -> float:
 
 def _raise_first(comm: Comm, error: BaseException | None) -> NoReturn:
     """Raise the error of the first process that has one, or else say that they are out of step."""
-    own = None if error is None else _picklable(error)
-    errors = unchecked_allgather(comm, own)
-    errors[comm.rank] = own  # the original keeps its traceback, and the copies have none
-    failures = [(process, other) for process, other in enumerate(errors) if other is not None]
+    packed = unchecked_allgather(comm, None if error is None else _packed(error))
+    failures = [(process, _unpacked(*one)) for process, one in enumerate(packed) if one is not None]
     first: BaseException
     if failures:
         # An interrupt goes first, since an ordinary error may be caught.
         process, first = min(failures, key=lambda failure: isinstance(failure[1], Exception))
-        if type(first) is type(error) and str(first) == str(error):
-            first = error
+        is_own = type(first) is type(error) and str(first) == str(error)
+        if error is not None and (is_own or (len(failures) == comm.size and _is_petscs(error))):
+            first = error  # which keeps its traceback and its cause, as a copy does not
         else:
             first.add_note(f"This happened on process {process}.")
     else:
@@ -117,17 +116,26 @@ def _raise_first(comm: Comm, error: BaseException | None) -> NoReturn:
     raise first
 
 
-def _picklable(error: BaseException) -> BaseException:
-    """The error itself if it survives pickling, or else one of a plainer type with its message."""
-    with suppress(Exception):
-        copy = pickle.loads(pickle.dumps(error))
-        if type(copy) is type(error) and str(copy) == str(error):
-            return error
-    message = f"{type(error).__name__}: {error}"
-    for kind in _PICKLABLE_ERRORS:
-        if isinstance(error, kind):
-            return kind(message)
-    return RuntimeError(message)
+def _is_petscs(error: BaseException) -> bool:
+    """Whether an error is one that PETSc's layer is yet to translate."""
+    return isinstance(error, SystemError) or type(error).__module__.startswith("petsc4py")
+
+
+def _packed(error: BaseException) -> tuple[bytes, str, BaseException]:
+    """An error's pickle and its text, and one of a plainer type for where those do not agree."""
+    kind = next((kind for kind in _PICKLABLE_ERRORS if isinstance(error, kind)), RuntimeError)
+    pickled = b""
+    if not isinstance(error, StopIteration):  # which a generator cannot raise
+        with suppress(Exception):
+            pickled = pickle.dumps(error)
+    return pickled, str(error), kind(f"{type(error).__name__}: {error}")
+
+
+def _unpacked(pickled: bytes, text: str, plain: BaseException) -> BaseException:
+    with suppress(Exception):  # its class may exist on its own process alone
+        if str(copy := pickle.loads(pickled)) == text:
+            return copy
+    return plain
 
 
 def _end_job(error: BaseException, is_shown: bool = False) -> NoReturn:

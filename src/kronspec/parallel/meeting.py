@@ -80,6 +80,11 @@ def latest_meeting(comm: Comm) -> tuple[int, int]:
     return comm.py2f(), _meetings[comm.py2f()]
 
 
+def outdate_agreements(comm: Comm) -> None:
+    """Change `latest_meeting`, so that an error which was agreed on then must be so again."""
+    _meetings[comm.py2f()] += 1
+
+
 def abort(message: str, status: int) -> NoReturn:
     """End the whole job, for an error that the other processes cannot be told of."""
     if message:

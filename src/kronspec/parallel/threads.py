@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from .communicator import processes_on_node
 from .system_files import SYSTEM_ROOT, cpus_in, named_value, text_or_empty
 
 _SET_BY_USER = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-# OpenBLAS multiplies matrices of this size in a buffer, which in the wheels has half these bytes.
-_BUFFERED_SIZE, _BUFFER_BYTES = 128, 2**26
+# OpenBLAS multiplies matrices of this size in a buffer, of up to these bytes.
+_BUFFERED_SIZE, _BUFFER_BYTES = 128, 2**27 + 2**20
 
 
 def share_of_cores(allowed: set[int], cores: int, processes: int, root: Path = SYSTEM_ROOT) -> int:
@@ -76,16 +76,19 @@ def _thread_limits(petsc_is_loaded: bool) -> list[tuple[Any, int]]:
     return [(pool, share if pool in numpy_pools else 1) for pool in pools]
 
 
-@cache
-def _reserve_blas_buffers() -> None:
-    """Have NumPy's and SciPy's BLAS take the buffers that they keep, or raise MemoryError.
+def reserve_blas_buffer(multiply: Callable[[int], object]) -> None:
+    """Have a BLAS take the buffer that it keeps, by a product of some size, or raise MemoryError.
 
     OpenBLAS tries for ever if it first needs one when memory has run out.
     """
-    matrix = np.ones((_BUFFERED_SIZE, _BUFFERED_SIZE))
-    for multiply in (np.dot, partial(scipy.linalg.blas.dgemm, 1.0)):
-        np.empty(_BUFFER_BYTES, np.uint8)
-        multiply(matrix, matrix)
+    np.empty(_BUFFER_BYTES, np.uint8)
+    multiply(_BUFFERED_SIZE)
+
+
+@cache
+def _reserve_blas_buffers() -> None:
+    reserve_blas_buffer(lambda n: np.eye(n) @ np.eye(n))
+    reserve_blas_buffer(lambda n: scipy.linalg.blas.dgemm(1.0, np.eye(n), np.eye(n)))
 
 
 @contextmanager

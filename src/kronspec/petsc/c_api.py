@@ -51,6 +51,14 @@ def was_used(name: str) -> bool:
     return bool(flag.value)
 
 
+def multiply_once(size: int) -> None:
+    """Square a matrix of zeros with PETSc's own BLAS, if that can be found."""
+    if multiply := getattr(_library(), "dgemm_", None):
+        length, one = ctypes.byref(ctypes.c_int64(size)), ctypes.byref(ctypes.c_double(1))
+        a, b = ((ctypes.c_double * size**2)() for _ in range(2))
+        multiply(b"N", b"N", length, length, length, one, a, length, a, length, one, b, length)
+
+
 def python_context(mat_handle: int) -> Any:
     """Return the context of a Mat of type python."""
     address = ctypes.c_void_p()

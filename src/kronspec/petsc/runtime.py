@@ -22,6 +22,7 @@ from ..errors import ProblemError
 from ..parallel.collective import collective_call, collective_errors
 from ..parallel.communicator import as_comm, same_processes
 from ..parallel.messages import global_max
+from ..parallel.threads import limited_blas_threads, reserve_blas_buffer
 from ..parallel.turns import sole_use_of_petsc
 from . import c_api
 from .arguments import Option, as_words, split_arguments
@@ -146,6 +147,8 @@ def _start_here(is_together: bool, first_options: Sequence[Option] = ()) -> None
         if not is_together:
             _set_world(MPI.COMM_WORLD)  # as a host that comes to use this PETSc expects
     _be_first_at_exit()
+    with limited_blas_threads():
+        reserve_blas_buffer(c_api.multiply_once)
     _start.is_checked = True
 
 

@@ -66,14 +66,14 @@ _SETTINGS = r"""
 # The parameters of numerical methods, which are many and change between PETSc's releases.
 _METHOD_PARAMETERS = r"""
   ( ksp_([adfl]?gmres|(pipe)?(cg|fcg|gcr|lcg|fgmres)|bcgsl|chebyshev|richardson|minres|lsqr|lcd
-        |qcg|tsirm|idr|ew|guess|orthogonalization)
+        |qcg|tsirm|idr|ew|guess|orthogonalization|hpddm)
   | pc_(factor|jacobi|bjacobi|sor|eisenstat|kaczmarz|g?asm|h?mg|gamg|hypre|ml|spai|svd|redundant
        |telescope|composite|fieldsplit|deflation|exotic|lsc|pfmg|smg)
   | snes_(linesearch|ksp_ew|tr|qn|ngmres|anderson|ncg)
   | ts_(adapt|theta|alpha|bdf|arkimex|dirk|irk|rk|rosw|ssp|gl|glee|eimex|mimex|pseudo)
   | eps_(krylovschur|arnoldi|lanczos|power|gd|jd|lobpcg|rqcg|ciss)
   | st_filter | bv_orthog | rg_(interval|ellipse|ring|polygon)
-  | mat_(superlu|umfpack|cholmod|klu|coarsen|ordering|partitioning|mffd)
+  | mat_(superlu|umfpack|cholmod|klu|coarsen|ordering|partitioning|mffd|pastix|mkl_pardiso)
   | kronspec
   )_\w+
 """

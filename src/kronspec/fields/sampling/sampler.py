@@ -12,6 +12,7 @@ from ...errors import Caution, ProblemError
 from ...formats.cp import CP
 from ...formats.tucker import Tucker
 from ...parallel.collective import checked_allgather, collective_errors, require_same
+from ...parallel.meeting import outdate_agreements
 from ...parallel.messages import global_max
 from ...parallel.slabs import cache_chunks
 from ...parallel.turns import in_force
@@ -175,6 +176,7 @@ class Sampler(GridFunction):
                 return values, max(peaks)
             index = last = calling.STYLES.index(better)
         # An error that outlasts scalar arguments is the callable's real fault.
+        outdate_agreements(comm)  # the first may be the very object of the last on some processes
         raise failures[-1] if type(failures[-1]) is not type(failures[0]) else failures[0]
 
     def _is_check_due(self, style: calling.Style, size: int) -> bool:

@@ -117,7 +117,7 @@ class _Search:
         shift = eps.getTarget()
         # A Krylov space holds one vector of each eigenspace, so search again in what is left,
         # until nothing turns up that is nearer than the last one wanted.
-        found = self._solve(eps, start, count, spacing)
+        found = self._solve(eps, start, count, spacing) if start.norm() else []  # B may be zero
         is_complete = not found or (count == 1 and shift == target)
         while not is_complete and len(self._basis) + 2 < math.prod(self._shape):
             distances = sorted(abs(value - target) for value in found)
