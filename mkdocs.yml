@@ -17,6 +17,7 @@ nav:
       - tutorial.md
       - install.md
       - operators.md
+      - pieces.md
       - eigenvalues-and-time.md
       - problem-files.md
       - saved-fields.md

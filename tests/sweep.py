@@ -251,9 +251,9 @@ def by_integral_equation(draw, panels=64, nodes=16):
     return np.array([low, *x, high]), derivatives[0] @ unknowns, doubt
 
 
-def outcome(seed):
+def outcome(seed, drawn=Draw):
     """How a draw came out, or None if it was refused or its reference cannot tell the error."""
-    draw = Draw(seed)
+    draw = drawn(seed)
     try:
         u = draw.solve()
     except ks.ConvergenceError:
@@ -268,9 +268,10 @@ def outcome(seed):
     return Outcome(seed, description, error, estimate, draw.keywords["tol"], u.report.resolved)
 
 
-def first_outcomes(count):
+def first_outcomes(count, drawn=Draw):
     """The outcomes of the first so many draws that have a reference."""
-    return list(itertools.islice(filter(None, map(outcome, itertools.count())), count))
+    outcomes = (outcome(seed, drawn) for seed in itertools.count())
+    return list(itertools.islice(filter(None, outcomes), count))
 
 
 def summary(outcomes):

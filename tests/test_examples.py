@@ -13,6 +13,9 @@ import numpy as np
 import pytest
 from launch import ROOT, run
 
+import kronspec as ks
+from kronspec.problem_files.problem import read_problem
+
 C_PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
@@ -37,6 +40,7 @@ def result_of(tmp_path, monkeypatch):
         ("separable_diffusion", 1e-13),
         ("variable_helmholtz", 1e-12),
         ("space_time", 1e-12),
+        ("drum", 1e-11),
     ],
 )
 def test_the_error_against_the_exact_solution_is_near_rounding(name, bound, result_of):
@@ -102,3 +106,14 @@ def test_c_program_loads_the_pc(processes):
 
 def test_low_rank_gives_the_value_of_the_series_at_the_centre(result_of):
     assert result_of("low_rank") == pytest.approx(cases.TORSION_CENTRE, abs=1e-13)
+
+
+def test_the_layered_wall_gives_off_the_heat_of_its_mat():
+    problem = read_problem("wall", (ROOT / "examples" / "layered_wall.toml").read_bytes())
+    u = ks.solve(*problem.arguments, **problem.keywords)
+    inside, outside = (
+        ks.Field.interpolate(lambda y, x=x: u(x, y), box=[(0, 1)], breaks="auto", tol=1e-8)
+        for x in (0, 0.3)
+    )
+    given_off = 8 * (inside.integral() - 20) + 25 * (outside.integral() + 5)
+    assert u.report.resolved and given_off == pytest.approx(8000 * 0.01 * 0.4, rel=1e-6)

@@ -7,8 +7,9 @@ import kronspec
 # A public name that is in none of these goes to the end of the page.
 SECTIONS = {
     "Solvers": ["solve", "Solver", "eigs", "evolve"],
-    "Operators": ["Dx", "Dy", "Dz", "Id", "laplacian", "div_grad", "Separable"],
-    "Conditions": ["Dirichlet", "Neumann", "Robin", "NormalDerivative", "Periodic"],
+    "Operators": ["Dx", "Dy", "Dz", "Id", "laplacian", "div_grad"],
+    "Data": ["Separable", "Samples", "Delta"],
+    "Conditions": ["Dirichlet", "Neumann", "Robin", "NormalDerivative", "Periodic", "Bounded"],
     "Results": ["Field", "fields.report.Report", "save", "load"],
     "PETSc objects": ["KroneckerOperator", "LaplaceLikePC"],
     "Errors and warnings": ["ProblemError", "ConvergenceError", "AccuracyWarning"],

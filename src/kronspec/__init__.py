@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .equations.conditions import Dirichlet, Neumann, NormalDerivative, Periodic, Robin
+from .equations.conditions import Bounded, Dirichlet, Neumann, NormalDerivative, Periodic, Robin
 from .equations.operators import Dx, Dy, Dz, Id, div_grad, laplacian
 from .errors import AccuracyWarning, ConvergenceError, ProblemError
 from .fields.field import Field
 from .fields.sampling.data import Separable
+from .fields.sampling.delta import Delta
+from .fields.sampling.samples import Samples
 from .fields.storage import load, save
 
 if TYPE_CHECKING:
@@ -22,7 +24,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Bounded",
     "ConvergenceError",
+    "Delta",
     "Dirichlet",
     "Dx",
     "Dy",
@@ -36,6 +40,7 @@ __all__ = [
     "Periodic",
     "ProblemError",
     "Robin",
+    "Samples",
     "Separable",
     "Solver",
     "div_grad",

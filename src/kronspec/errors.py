@@ -8,6 +8,8 @@ from types import FrameType
 from typing import NamedTuple
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130  # exit statuses; the last is the shell's for SIGINT
+# The end of each message about a fault that pieces would cure.
+BREAKS_ADVICE = "breaks='auto' would cut the box into pieces to follow that"
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

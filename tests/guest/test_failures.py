@@ -67,7 +67,7 @@ def test_a_script_that_catches_the_error_still_ends_and_its_hook_shows_why():
 def hook(kind, error, trace):
     print("the host's hook got", kind.__name__, file=sys.stderr)
 sys.excepthook = hook
-u = ks.Field.interpolate(lambda x, y, z: x * y, degree=200)
+u = ks.Field.interpolate(lambda x, y, z: x * y, degree=240)  # too large for freed memory to hold
 assert sys.excepthook is hook
 if is_last:
     leave_memory(10)
@@ -104,7 +104,7 @@ world.Barrier()
 
 def test_a_failure_of_the_pc_in_a_hosts_solver_ends_the_job():
     script = """
-solver = ks.Solver(ks.laplacian(), degree=200)
+solver = ks.Solver(ks.laplacian(), degree=240)
 x, b = solver.mat.createVecs()
 if is_last:
     leave_memory(10)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kronspec as ks
 
-# Written by format version 1. These files never change: every release must open them.
-VERSION_1 = Path(__file__).with_name("version1")
+# Written by each version of the format. These files never change: every release must open them.
+VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version{k}") for k in (1, 2))
 
 
 @pytest.mark.processes(2, 5)
@@ -53,6 +53,41 @@ def test_version_1_opens():
 
 
 @pytest.mark.processes(2)
+def test_version_2_opens():
+    u = ks.load(VERSION_2 / "field.h5")
+    assert u.breaks == ((0,), ()) and cases.error(u, lambda x, y: x * (1 - abs(x)) / 2) < 1e-15
+    values, (_, mode) = ks.load(VERSION_2 / "eigenpairs.h5")
+    assert_allclose(values, [1, 4])
+    assert mode.breaks == ((1, 2),) and mode(2.5) / mode(0.5) == pytest.approx(
+        np.sin(5) / np.sin(1)
+    )
+    times, states = ks.load(VERSION_2 / "series.h5")
+    assert_allclose([u(np.pi / 2) for u in states], 0.5**times)
+    assert "(x = 0, y = 0)" in ks.load(VERSION_2 / "left_out.h5").report.left_out
+
+
+@pytest.mark.processes(2, 5)
+@pytest.mark.parametrize(("breaks", "version"), [(None, 1), ({"x": [0.1, 0.5], "z": [0]}, 2)])
+def test_only_a_file_with_cuts_needs_version_2(breaks, version, shared_path):
+    u = cases.PARABOLA.solve(degree=5, breaks=breaks)
+    u.save(shared_path / "u.h5")
+    v = ks.load(shared_path / "u.h5", comm=MPI.COMM_SELF)
+    assert (v.breaks, v.report) == (u.breaks, u.report) and cases.error(v, u) < 1e-15
+    with h5py.File(shared_path / "u.h5", locking=False) as file:
+        assert file.attrs["version"] == version
+
+
+@pytest.mark.parametrize(("name", "values"), [("breaks0", [3.0]), ("degrees0", [4, 5])])
+def test_pieces_that_do_not_fit_are_refused(name, values, tmp_path):
+    path = shutil.copy(VERSION_2 / "field.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        del file["fields/0"][name]
+        file["fields/0"][name] = values
+    with pytest.raises(ks.ProblemError, match="damaged"):
+        ks.load(path)
+
+
+@pytest.mark.processes(2)
 def test_damage_is_refused_or_harmless(shared_path, comm, generator):
     whole, path = (VERSION_1 / "full.h5").read_bytes(), shared_path / "damaged.h5"
     original = ks.load(VERSION_1 / "full.h5")
@@ -76,8 +111,8 @@ def test_damage_is_refused_or_harmless(shared_path, comm, generator):
 def test_a_newer_file_is_refused(tmp_path):
     path = shutil.copy(VERSION_1 / "full.h5", tmp_path)
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(ks.ProblemError, match=r"version 2.*upgrade"):
+        file.attrs["version"] = 3
+    with pytest.raises(ks.ProblemError, match=r"version 3.*upgrade"):
         ks.load(path)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.special
 import sweep
+import sweep_pieces
 from hosts import options
 from numpy import cos, exp, pi, sin
 
@@ -25,8 +26,9 @@ def assert_honest(u, error, tol, size=1.0, factor=3):
     assert not u.report.resolved or error <= factor * tol * size
 
 
-def test_random_problems_get_the_estimate_that_the_docs_state():
-    outcomes = sweep.first_outcomes(int(os.environ.get("KRONSPEC_SEEDS", 30)))
+@pytest.mark.parametrize("drawn", [sweep.Draw, sweep_pieces.draw], ids=["plain", "pieces"])
+def test_random_problems_get_the_estimate_that_the_docs_state(drawn):
+    outcomes = sweep.first_outcomes(int(os.environ.get("KRONSPEC_SEEDS", 30)), drawn)
     assert [one for one in outcomes if one.resolved and one.error > 10 * one.tol] == []
     assert [one for one in outcomes if one.ratio < 1 / 30] == []
     assert np.mean([0.1 <= one.ratio <= 10 for one in outcomes]) >= 0.95

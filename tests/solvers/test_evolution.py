@@ -195,7 +195,8 @@ def assert_honest_mass(mass, *arguments, **keywords):
 def test_the_report_remembers_an_initial_state_that_was_not_resolved():
     # Insulated ends keep the mass, which is 1 for this Gaussian and 0.6 for the top hat.
     peak = lambda x: exp(-(((x - 0.1) / 0.02) ** 2)) / (0.02 * pi**0.5)
-    assert assert_honest_mass(1, peak, [1], dt=0.1).integral() == pytest.approx(1, abs=1e-3)
+    u = assert_honest_mass(1, peak, [1], dt=0.1, max_degree=256)
+    assert u.integral() == pytest.approx(1, abs=1e-3)
     assert_honest_mass(1, peak, [1], dt=0.1, degree=24)
     assert_honest_mass(0.6, lambda x: 1.0 * (abs(x - 0.1) < 0.3), [1], dt=0.1)
 

@@ -131,7 +131,7 @@ def test_processes_that_ask_for_different_things_are_refused():
 
 def test_too_large_a_degree_gets_an_estimate():
     with pytest.raises(ks.ProblemError, match=r"\d GB of memory"):
-        ks.solve(Dx**2, 1, box=[(0, 1)], degree=10**6)
+        ks.solve(ks.laplacian(2), 1, box=[(0, 1)] * 2, degree=40_000)
     with pytest.raises(ks.ProblemError, match=r"1e\+21 unknowns.*index type"):
         ks.solve(ks.laplacian(), 1, degree=10**7)
     with pytest.raises(ks.ProblemError, match=r"\d GB of memory"):

@@ -93,12 +93,11 @@ def test_nearly_singular_problems_are_solved_and_not_refused(a, format):
 
 
 def test_a_peak_that_is_too_narrow_is_reported():
-    u = ks.solve(
-        -(ks.Dx**2), lambda x: 1 + 100 * np.exp(-(((x - 0.31) / 0.002) ** 2)), box=[(-1, 1)]
-    )
+    source = lambda x: 1 + 100 * np.exp(-(((x - 0.31) / 0.002) ** 2))
+    u = ks.solve(-(ks.Dx**2), source, box=[(-1, 1)], max_degree=256)
     assert u.report.error_estimate > 1e-3
     peak = lambda x, y: 1 + np.exp(-((x - 0.31) ** 2 + (y - 0.4) ** 2) / 0.01**2)
-    u = ks.Field.interpolate(peak, box=[(-1, 1)] * 2)
+    u = ks.Field.interpolate(peak, box=[(-1, 1)] * 2, max_degree=256)
     assert 0.01 < u.report.error_estimate / abs(u(0.31, 0.4) - 2) < 100
 
 

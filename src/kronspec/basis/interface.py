@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Array, Matrix
 from .interval import Interval
 
@@ -17,7 +19,7 @@ class BoundaryRow(NamedTuple):
     """The functional Σ weight · (low · u^(order)(a) + high · u^(order)(b)) on an interval [a, b].
 
     `weights` holds the pairs (order, weight). A condition on one face has a 1 for that end and a
-    0 for the other, and a periodic one has −1 and 1.
+    0 for the other, and a periodic one has −1 and 1. With no weights it only asks that u be finite.
     """
 
     weights: tuple[tuple[int, float], ...]
@@ -27,7 +29,7 @@ class BoundaryRow(NamedTuple):
     @property
     def order(self) -> int:
         """That of its highest derivative."""
-        return max(order for order, _ in self.weights)
+        return max((order for order, _ in self.weights), default=0)
 
 
 class LowOrderAxis(NamedTuple):
@@ -53,6 +55,31 @@ class LowOrderAxis(NamedTuple):
     one_sided: list[Matrix]
 
 
+class GridMaps(NamedTuple):
+    """Multiplication by values on the grid, as ``from_grid @ diag(values) @ to_grid``."""
+
+    from_grid: Matrix
+    to_grid: Matrix
+
+
+class FluxEnd(NamedTuple):
+    """A face whose condition is part of the weak form.
+
+    Attributes
+    ----------
+    condition : int
+        The index of its boundary row.
+    tests : ndarray
+        What ∂(c ∂u) adds to each equation, for each unit of c times the data there.
+    extrapolation : ndarray
+        The row that takes values on the grid to the one on the face.
+    """
+
+    condition: int
+    tests: Array
+    extrapolation: Array
+
+
 class Basis(ABC):
     """A finite set of functions on an interval, with as many points to interpolate at.
 
@@ -60,7 +87,9 @@ class Basis(ABC):
     ----------
     interval : Interval
     degree : int
-        The polynomial degree, as users see it.
+        The polynomial degree, as users see it: with cuts, the highest.
+    cuts : tuple of float
+        The coordinates at which one polynomial ends and the next begins.
     size : int
         The number of functions, and of points.
     """
@@ -68,6 +97,12 @@ class Basis(ABC):
     interval: Interval
     degree: int
     size: int
+    cuts: tuple[float, ...] = ()
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """The degree of each piece."""
+        return (self.degree,)
 
     # Points and transforms
 
@@ -160,12 +195,14 @@ class Basis(ABC):
         It is exact from a coarser basis, and truncates from a finer one.
         """
 
-    @abstractmethod
-    def oversampled(self) -> tuple["Basis", Array]:
-        """A basis of about twice the degree, and the aliases of the functions that it adds.
+    @property
+    def resolution(self) -> int:
+        """The degree of the single polynomial that would see as short a wave everywhere."""
+        return self.degree
 
-        Function `size + i` of it takes the values of ± function `aliases[i]` at `points`.
-        """
+    def with_resolution(self, resolution: int) -> "Basis":
+        """This basis, with higher degrees if its `resolution` is below the one given."""
+        return self.with_degree(max(self.degree, resolution))
 
     # Conditions
 
@@ -192,8 +229,10 @@ class ConstrainedBasis(ABC):
     ----------
     basis : Basis
     unknowns : int
+    imposed : list of int
+        The indices of the conditions that the trial functions meet. The rest are in a weak form.
     rows : ndarray, shape (conditions, size)
-        The boundary rows, each divided by its entry of `row_scales` to be free of units.
+        Their boundary rows, each divided by its entry of `row_scales` to be free of units.
     row_scales : ndarray, shape (conditions,)
     recombination : sparse matrix, shape (size, unknowns)
         The coefficients of the trial functions, which `rows` annihilates.
@@ -205,6 +244,7 @@ class ConstrainedBasis(ABC):
 
     basis: Basis
     unknowns: int
+    imposed: list[int]
     rows: Array
     row_scales: Array
     recombination: Matrix
@@ -245,10 +285,43 @@ class ConstrainedBasis(ABC):
 
     @property
     @abstractmethod
-    def projector(self) -> Array:
-        """The matrix from coefficients to the unknowns that the mass matrix cannot tell apart."""
+    def projector(self) -> Array | Callable[[Array], Array]:
+        """The map from coefficients to the unknowns that the mass matrix cannot tell apart."""
 
     @property
     def low_order(self) -> LowOrderAxis | None:
         """The axis in low-order differences, or None if it has no such form."""
+        return None
+
+    @abstractmethod
+    def weak_matrix(self, outer: int, inner: int, values: Array | None = None) -> Matrix:
+        """The matrix of u ↦ ∂^outer (c ∂^inner u), for c's values on the grid, or for 1.
+
+        Equal requests get the same object. A strong form has no outer derivative.
+        """
+
+    @abstractmethod
+    def grid_maps(self, outer: int, inner: int) -> list[GridMaps]:
+        """The maps whose sum is `weak_matrix`, as the same objects each time."""
+
+    def weighted_projector(self, values: Array | None) -> Array:
+        """`projector`, for a mass matrix with a coefficient that has these values on the grid."""
+        mass = self.weak_matrix(0, 0, values).toarray()
+        square = mass @ self.recombination
+        rows = 1 / np.abs(square).max(axis=1, keepdims=True)
+        return np.linalg.solve(rows * square, rows * mass)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the test functions are the trial functions."""
+        return False
+
+    @property
+    def flux_ends(self) -> list[FluxEnd]:
+        """The faces whose conditions are not `imposed`, and have data."""
+        return []
+
+    @property
+    def continuity(self) -> Matrix | None:
+        """The matrix that makes data as continuous as the trial functions, or None if it is."""
         return None

@@ -7,17 +7,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.fft import next_fast_len
+from scipy.sparse.linalg import splu
 from scipy.special import erfc, eval_gegenbauer, roots_gegenbauer
 
 from .._types import Array, Matrix
 from . import chebyshev, decay, ultraspherical
 from .differences import FEWEST_POINTS, three_point_differences
 from .elimination import eliminate, endpoint_row
-from .interface import Basis, BoundaryRow, ConstrainedBasis, LowOrderAxis
+from .interface import Basis, BoundaryRow, ConstrainedBasis, GridMaps, LowOrderAxis
 from .interval import Interval
 
 # Points beyond twice the size, so that the coefficients that alias onto the lowest are seen too.
 _OVERSAMPLING_MARGIN = 4
+_LONGEST_PROJECTOR = 600  # unknowns, past which a dense pseudoinverse takes too long
 
 
 class ChebyshevBasis(Basis):
@@ -98,6 +100,10 @@ class ChebyshevBasis(Basis):
         return None if other.size == self.size else sp.eye(self.size, other.size, format="csr")
 
     def oversampled(self) -> tuple[Basis, Array]:
+        """A basis of about twice the degree, and the aliases of the functions that it adds.
+
+        Function `size + i` of it takes the values of ± function `aliases[i]` at `points`.
+        """
         size = next_fast_len(2 * self.size + _OVERSAMPLING_MARGIN, real=True)
         # At the roots of T_n, T_{2n±i} takes the values of −T_i.
         return self.with_degree(size - 1), np.abs(2 * self.size - np.arange(self.size, size))
@@ -119,6 +125,7 @@ class UltrasphericalBasis(ConstrainedBasis):
 
     def __init__(self, basis: ChebyshevBasis, rows: Sequence[BoundaryRow]) -> None:
         self.basis, self._order, self._conditions = basis, len(rows), rows
+        self.imposed = list(range(len(rows)))
         half_width = basis.interval.half_width
         entries, self.row_scales = np.zeros((len(rows), basis.size)), np.zeros(len(rows))
         for i, row in enumerate(rows):
@@ -150,6 +157,17 @@ class UltrasphericalBasis(ConstrainedBasis):
         square = ultraspherical.term(self.basis.size, order, self._order, coefficient)
         return square[: self.unknowns] / self.basis.interval.half_width**order
 
+    def weak_matrix(self, outer: int, inner: int, values: Array | None = None) -> Matrix:
+        assert not outer
+        if values is None:
+            return self.matrix(inner)
+        series = self.basis.to_coefficients(values[:, None])[:, 0]
+        return self.matrix(inner, self.basis.chopped(series, np.abs(values).max()))
+
+    def grid_maps(self, outer: int, inner: int) -> list[GridMaps]:
+        assert not outer
+        return [GridMaps(self.from_grid, self.to_grid(inner))]
+
     def to_grid(self, order: int) -> Array:
         if order not in self._grid_matrices:
             self._grid_matrices[order] = self.basis.synthesis(order)
@@ -172,9 +190,23 @@ class UltrasphericalBasis(ConstrainedBasis):
         return sp.diags(erfc(math.sqrt(width) * (place - 0.5)) / 2 * (place >= 0) + (place < 0))
 
     @cached_property
-    def projector(self) -> Array:
+    def projector(self) -> Array | Callable[[Array], Array]:
+        if self.unknowns > _LONGEST_PROJECTOR:
+            return self._least_squares()
         meeting_conditions = np.eye(self.basis.size) - self.edge_lift @ self.rows
         return np.linalg.pinv(self.recombination.toarray()) @ meeting_conditions
+
+    def _least_squares(self) -> Callable[[Array], Array]:
+        """`projector` as a function, from the banded system for a vector and its residual."""
+        size, functions = self.basis.size, self.recombination
+        system = sp.bmat([[sp.identity(size) / size, functions], [functions.T, None]], "csc")
+        factors = splu(system)
+
+        def project(columns: Array) -> Array:
+            meeting: Array = columns - self.edge_lift @ (self.rows @ columns)
+            return factors.solve(chebyshev.resized(meeting, size + self.unknowns))[size:]
+
+        return project
 
     @cached_property
     def low_order(self) -> LowOrderAxis | None:

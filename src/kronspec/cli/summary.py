@@ -27,6 +27,8 @@ def summarize(
     }
     if last.ranks:
         summary["ranks"] = last.ranks
+    if any(last.breaks):
+        summary["breaks"] = last.breaks
     if not is_single:
         summary["eigenvalues" if problem.kind == "eigs" else "times"] = _as_lists(labels)
         summary["reports"] = reports
@@ -63,12 +65,14 @@ def as_text(summary: dict[str, Any]) -> str:
     verdict += " (resolved)" if report["resolved"] else " (not resolved to the tolerance)"
     lines = {
         "degree": " x ".join(map(str, summary["degree"])),
+        "pieces": " x ".join(str(len(cuts) + 1) for cuts in summary.get("breaks", ())),
         "ranks": " x ".join(map(str, summary.get("ranks", ()))),
         "method": report["method"],
         "steps" if "times" in summary else "iterations": str(report["iterations"]),
         "residual": f"{report['residual']:.1e}",
         "boundary residual": f"{report['boundary_residual']:.1e}",
         "error estimate": f"{report['error_estimate']:.1e}{verdict}",
+        "  except": report["left_out"],
         "error": f"{summary['error']:.1e}" if "error" in summary else "",
         "time": f"{summary['seconds']:.3f} s on {count} {'processes' if count > 1 else 'process'}",
     }

@@ -27,7 +27,7 @@ ROUTES = ("auto", "kronecker", "grid")
 _NEGLIGIBLE = 1e-15  # a coefficient this far below the leading one is rounding error
 _NEGLIGIBLE_MEAN = 1e-8  # a mean this far below its coefficient is taken for zero
 _SPLITTING_SHARE = 1 / 100  # of the tolerance, so that the splitting never limits the accuracy
-_FIRST_RANK = 8  # where the search for a splitting starts when the grid is no option
+_LONGEST_GRID = 4096  # along a longer axis the square matrices to the grid would be too large
 _ALWAYS_SPLIT = 3  # so few products beat the grid at any degree
 # The cost of a mode product, in multiplications for each entry: a pass over memory, the padding
 # of a band's dense blocks, and a transform for each degree, which symmetry nearly halves.
@@ -88,7 +88,7 @@ def assemble(
     is_dominated = any(
         sum(k / most for k, most in zip(orders, problem.orders) if k) > 1 for orders in coefficients
     )
-    if is_dominated or trial.space.format.is_low_rank:
+    if is_dominated or trial.space.format.is_low_rank or max(trial.shape) > _LONGEST_GRID:
         route = "kronecker"
     terms = _SortedTerms(problem, trial, interpolator, tol, route)
     for orders, function in coefficients.items():
@@ -190,11 +190,7 @@ class _SortedTerms:
         if self._route == "grid":
             return None
         if self._route == "kronecker":
-            rank, tol = _FIRST_RANK, self._tol
-            while (splitting := table.split(tol, rank)) is None:
-                # At full rank only rounding can be in the way, so ask for less.
-                rank, tol = (2 * rank, tol) if rank <= max(degree) else (rank, 4 * tol)
-            return splitting
+            return table.split_at_any_rank(self._tol)
         grid_cost = 2 * sum(_TRANSFORM_COST * n + _PASS_COST for n in degree)  # there and back
         cheapest_product = (_BAND_PADDING + _PASS_COST) * len(degree)
         splitting = table.split(self._tol, max(_ALWAYS_SPLIT, int(grid_cost / cheapest_product)))

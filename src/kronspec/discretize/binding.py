@@ -12,7 +12,7 @@ from .._types import Array
 from ..basis.decay import EPS
 from ..equations.operators import Operator
 from ..equations.strong_form import Axes, orders_along, with_axis
-from ..errors import Caution, ProblemError, Severity
+from ..errors import BREAKS_ADVICE, Caution, ProblemError, Severity
 from ..fields.approximation import degree_to_confirm, resolved_interpolant
 from ..fields.box import axis_name
 from ..fields.field import Field
@@ -85,6 +85,7 @@ class Binder:
         self._box, self._comm = request.box, request.comm
         self._request, self._cautions = request, cautions
         self._limit = request.degree or request.max_degree
+        self._asked = request.degree or request.given_max_degree or (0,) * len(self._box)
         self._samplers: dict[tuple[int, Axes], Sampler] = {}
         self._differentiable: dict[int, _Differentiable] = {}
         self._largest_compared: dict[int, int] = {}  # the points of a grid, by interpolant
@@ -126,7 +127,7 @@ class Binder:
 
     def _differentiable_form(self, sampler: Sampler) -> _Differentiable:
         data = sampler.data
-        if isinstance(data, Field):
+        if isinstance(data, Field) and not any(data.breaks):
             return _Differentiable(data)
         if isinstance(data, Separable):
             axes = [[self._on_line(f, k) for f in axis] for k, axis in enumerate(sampler.factors)]
@@ -141,7 +142,7 @@ class Binder:
     def _finest(self, axes: Sequence[int], least: int) -> Space:
         """The space over some of the box's axes in which rough data is interpolated."""
         is_full = not self._request.format.is_low_rank
-        degree = tuple(max(least, self._limit[k]) if is_full else least for k in axes)
+        degree = tuple(max(least, self._asked[k]) if is_full else least for k in axes)
         return Space.of_polynomials(tuple(self._box[k] for k in axes), degree, self._comm)
 
     def _surveyed(
@@ -203,12 +204,14 @@ class Binder:
         if errors[worst] > _ROUGHEST and needed is None:
             raise ProblemError(
                 f"{_LABEL} is not smooth{along}: degree {finest.degree[worst]} leaves an error of "
-                f"{errors[worst]:.0e}. A spectral method cannot take a jump in it"
+                f"{errors[worst]:.0e}. One polynomial cannot take a jump in it, but "
+                f"{BREAKS_ADVICE}"
             )
         if errors[worst] > _ROUGHEST:
             raise ProblemError(
                 f"{_LABEL} varies too fast{along} for degree {finest.degree[worst]}, and needs "
-                f"{needed} or so. Raise the degree, or give the coefficient as a Separable"
+                f"{needed} or so. Raise the degree, or give the coefficient as a Separable. "
+                f"If it is a layer, {BREAKS_ADVICE}"
             )
         self.error = max(self.error, float(errors.sum()))
         allowed = self._request.space(self._limit)

@@ -23,6 +23,9 @@ from .problem import Problem, Source
 _FIRST_LOOK_POINTS = 4  # along each axis, for the size of the data to within a digit or so
 _ROUNDING = 100 * EPS  # data below this share of the other data has no detail that matters
 _HIGHEST_ON_LINES = 512  # past this degree, lines would cost more than a low-rank solve
+# A coefficient that needs more than the first degree makes its axis dense, and so holds it to the
+# second, whose decomposition takes seconds.
+_BANDED_DEGREE, _DENSE_DEGREE = 256, 1024
 
 
 class _Datum(NamedTuple):
@@ -101,6 +104,19 @@ class DataSurvey:
             needs.append(self._needed(d, own_tol, least_scale))
         coefficients = [f for f in self._problem.coefficients.values() if f.constant is None]
         return needs + [self._needed(_Datum(f, None), rough_tol) for f in coefficients]
+
+    def hold_to_dense_degree(self) -> None:
+        """Lower the default limit along each axis on which a coefficient's matrix has no bands."""
+        problem, request = self._problem, self._request
+        if request.format.is_low_rank or max(request.max_degree) <= _DENSE_DEGREE:
+            return
+        functions = [*problem.coefficients.values(), *(problem.mass or {}).values()]
+        space = request.space((_BANDED_DEGREE,) * problem.dim)
+        for function in (f for f in functions if f.constant is None):
+            found = needed_degree(function, space, _ROUNDING)
+            request.hold_default_to(
+                [_DENSE_DEGREE if n is None else most for n, most in zip(found, request.max_degree)]
+            )
 
     def _needed(self, datum: _Datum, tol: float, least_scale: float = 0.0) -> Sequence[int | None]:
         function, sampler, face = datum.function, datum.sampler, datum.face

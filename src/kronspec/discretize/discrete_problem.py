@@ -5,11 +5,13 @@ from functools import cached_property
 from .._types import Array
 from ..errors import Caution
 from ..fields.field import Field
+from ..fields.sampling.grid_function import GridFunction
 from ..fields.sampling.interpolators import interpolator_for
 from ..fields.space import Space
+from ..fields.survey.faces import powers_at_faces
 from ..formats.tensor import Tensor
 from ..kronecker.images import images
-from ..kronecker.operators import KroneckerSum, LinearCombination
+from ..kronecker.operators import LinearCombination, NestedSum, pencil_like
 from .assembly import DiscreteOperator, assemble
 from .coefficients import Coefficients
 from .lifting import Lifting
@@ -40,7 +42,14 @@ class DiscreteProblem:
         A, with its preconditioning operator.
     is_laplace_like : bool
         Whether that is A itself, so that a solve is direct.
+    contrast : pair of float
+        About the least and the greatest eigenvalue of A over that operator, where materials set
+        them far apart. A preconditioned residual is so far from the error.
+    is_self_adjoint : bool
+        Whether A is known to be symmetric.
     """
+
+    contrast, is_self_adjoint = (1.0, 1.0), False
 
     def __init__(self, problem: Problem, space: Space, tol: float, route: str = "auto") -> None:
         self.problem, self.space, self.comm = problem, space, space.comm
@@ -50,21 +59,28 @@ class DiscreteProblem:
         self.trial = TrialSpace(space, problem.constraints)
         self.interpolator = interpolator_for(space, tol)
 
-        self._stiffness = nearby = self._assemble(problem.coefficients)
-        self.is_laplace_like = nearby.is_laplace_like
-        if problem.preconditioner is not None:
-            nearby, self.is_laplace_like = self._assemble(problem.preconditioner), False
+        self._stiffness, nearby, self._mass = self._operators()
+        self.is_laplace_like = nearby is None and self._stiffness.is_laplace_like
         self._differences = Differences(problem, self.trial)
         self.stiffness: LinearCombination = DifferentialMap(
             self._stiffness.parts,
-            nearby.preconditioning_operator,
+            (nearby or self._stiffness).preconditioning_operator,
             self._stiffness.notes,
             self._differences,
         )
-        self._mass = None if problem.mass is None else self._assemble(problem.mass)
         # Only the weight is needed again, and each of the others is as large as the solution.
         grid = self.interpolator.grid
         grid.samples = {f: slab for f, slab in grid.samples.items() if f is problem.weight}
+
+    def _operators(
+        self,
+    ) -> tuple[DiscreteOperator, DiscreteOperator | None, DiscreteOperator | None]:
+        """The stiffness, the user's preconditioner and the mass, of which two may be None."""
+        problem = self.problem
+        others = problem.preconditioner, problem.mass
+        stiffness = self._assemble(problem.coefficients)
+        nearby, mass = (None if one is None else self._assemble(one) for one in others)
+        return stiffness, nearby, mass
 
     def _assemble(self, coefficients: Coefficients) -> DiscreteOperator:
         return assemble(
@@ -78,6 +94,12 @@ class DiscreteProblem:
         """M, with its preconditioning operator, for a problem that has one."""
         assert self._mass is not None
         return LinearCombination(self._mass.parts, self._mass.preconditioning_operator)
+
+    @property
+    def mass_size(self) -> float:
+        """The mean of the function that multiplies u̇."""
+        mass = self.mass.preconditioning_operator
+        return mass.shift if mass else 1.0
 
     @property
     def is_singular(self) -> bool:
@@ -104,8 +126,12 @@ class DiscreteProblem:
         if keep_pencils or is_constant_mass:
             nearby, is_exact = a.shifted(shift * m.shift), is_exact and is_constant_mass
         else:
-            pencils = [(p + shift * q, mass) for (p, mass), (q, _) in zip(a.pencils, m.pencils)]
-            nearby = KroneckerSum(pencils, a.shift + shift * m.shift)
+            pencils = [
+                pencil_like(p, p[0] + shift * q[0], p[1]) for p, q in zip(a.pencils, m.pencils)
+            ]
+            nearby = a.with_pencils(pencils, a.shift + shift * m.shift)
+            if isinstance(a, NestedSum) and m.pencils[a.axis][0].count_nonzero():
+                nearby, is_exact = a.shifted(shift * m.shift), False  # that axis has no such term
         if is_exact:
             parts = [(1.0, nearby)]
         return DifferentialMap(parts, nearby, notes, self._differences, shift)
@@ -137,7 +163,18 @@ class DiscreteProblem:
         terms = [self.interpolator.coefficients(source, then=self.trial.masses)]
         negated = self._negated_on_coefficients(0.0)
         terms += [image for term in lift for image in images(negated, term)]
-        return self.space.format.exact_sum(terms)
+        return self.space.format.exact_sum([*terms, *self._face_loads(time)])
+
+    def _face_loads(self, time: float) -> list[Tensor]:
+        """The part of b(t) from the conditions that the trial functions do not meet."""
+        return []
+
+    def balanced(self, rhs: list[Tensor]) -> tuple[list[Tensor], float]:
+        """For a singular problem, the right-hand side to solve for without its first equation.
+
+        The second result is the first entry of that of a source of 1.
+        """
+        return rhs, 1.0
 
     def defect(
         self, u: Field, eigenvalue: complex = 0.0, shift: float = 0.0
@@ -157,7 +194,12 @@ class DiscreteProblem:
         del coefficients
         if (source := self._source.at()).constant != 0:
             terms.append(self.interpolator.coefficients(source, then=self.trial.masses))
-        tapers = [axis.taper(basis) for axis, basis in zip(self.trial.axes, u._space.bases)]
+        terms += self._face_loads(0.0)
+        # The flux that a grid misses of a source that is infinite on a face is no false one.
+        tapers = [
+            None if powers_at_faces(source, self.space, k).any() else axis.taper(basis)
+            for k, (axis, basis) in enumerate(zip(self.trial.axes, u._space.bases))
+        ]
         terms = [term.mode_products(tapers) for term in format.exact_sum(terms)]
         for term in lift:
             terms = format.exact_sum([*terms, *images(self._negated_on_coefficients(shift), term)])
@@ -198,7 +240,7 @@ class DiscreteProblem:
         if time == 0 or not self.problem.has_moving_data:
             return self._first_lift
         (first,), (lift,) = self._first_lift, self.lifting(time).lift()
-        return [lift - self.trial.coefficients(self.trial.projected(lift - first))]
+        return [lift - self.trial.coefficients(self._projected(lift - first))]
 
     @cached_property
     def _first_lifting(self) -> Lifting:
@@ -213,8 +255,15 @@ class DiscreteProblem:
         terms = [self.trial.coefficients(unknowns), *self.lift(time)]
         return Field(self.space, self.space.format.rounded_sum(terms))
 
+    def coefficients(self, state: GridFunction) -> Tensor:
+        """Those of a state in the space."""
+        return self.interpolator.coefficients(state)
+
     def unknowns(self, coefficients: Tensor, time: float = 0.0) -> Tensor:
         """The unknowns of the function with the boundary data that M cannot tell from this one."""
         for term in self.lift(time):
             coefficients = coefficients - term
+        return self._projected(coefficients)
+
+    def _projected(self, coefficients: Tensor) -> Tensor:
         return self.trial.projected(coefficients)

@@ -43,15 +43,21 @@ class Lifting:
     def __init__(
         self, problem: Problem, trial: TrialSpace, interpolator: Interpolator, time: float
     ) -> None:
-        self._space, self._axes, self._constraints = trial.space, trial.axes, problem.constraints
+        self._space, self._axes, self._constraints = trial.space, trial.axes, trial.imposed
+        self.time = time
         self._data = [
             [problem.boundary_data(constraint, time) for constraint in constraints]
-            for constraints in problem.constraints
+            for constraints in trial.imposed
         ]
         self._faces: _Faces = {}
         if any(sampler.constant != 0 for samplers in self._data for sampler in samplers):
             axes = [axis for axis, constraints in enumerate(self._constraints) if constraints]
             self._faces = {axis: self._interpolated(axis, interpolator) for axis in axes}
+
+    @property
+    def has_data(self) -> bool:
+        """Whether any of it may be other than zero."""
+        return bool(self._faces)
 
     def _interpolated(self, axis: int, interpolator: Interpolator) -> Tensor:
         constraints, scales = self._constraints[axis], self._axes[axis].row_scales
@@ -59,7 +65,9 @@ class Lifting:
         for i, (constraint, data) in enumerate(zip(constraints, self._data[axis])):
             face = interpolator.face_coefficients(data, constraint.face, scales[i])
             slices.append(face.mode_product(axis, np.eye(len(constraints), 1, -i)))
-        return reduce(operator.add, slices)
+        faces = reduce(operator.add, slices)
+        closing = [None if k == axis else own.continuity for k, own in enumerate(self._axes)]
+        return faces if all(m is None for m in closing) else faces.mode_products(closing)
 
     def lift(self, given: Tensor | None = None) -> list[Tensor]:
         """Tensors whose sum meets the conditions, if added to `given`; none if zero does.

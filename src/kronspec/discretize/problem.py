@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._types import Shape
+from ..basis.pieces.piecewise import PiecewiseBasis
 from ..equations.conditions import Constraint, assign_constraints
 from ..equations.operators import Operator
 from ..equations.strong_form import orders_along
@@ -13,13 +14,17 @@ from ..errors import Caution, ProblemError
 from ..fields.box import axis_name
 from ..fields.request import Request
 from ..fields.sampling.data import as_data, at_time, depends_on_time, refuse_misread_time
+from ..fields.sampling.delta import Delta, source_sampler
 from ..fields.sampling.grid_function import GridFunction
-from ..fields.sampling.sampler import Sampler, checked_sampler
+from ..fields.sampling.sampler import Sampler
 from ..formats.scaling import power_of_two_near
 from ..parallel.collective import collective_errors, require_same
 from .binding import Binder
 from .coefficients import Coefficient, Coefficients, Orders
 from .scales import Scales
+from .weak.form import WeakForm, needs_weak_form
+from .weak.terms import frozen_coefficients
+from .weak.weight import divergence_weight
 from .weight import ProductWeight, divided, find_weight, leading_coefficients, scaled
 from .well_posedness.degeneracy import find_degeneracies
 from .well_posedness.eigenproblem import check_eigenproblem
@@ -35,12 +40,21 @@ _LAYER_DEGREES = 4
 
 
 class Source:
-    """The right-hand side of a problem at any time, divided by the problem's weight."""
+    """The right-hand side of a problem at any time, divided by the problem's weight.
+
+    Attributes
+    ----------
+    data_bases : list of PiecewiseBasis
+        The pieces that this and the problem's other data need, where the solution's may lack them.
+    """
 
     def __init__(self, data: Any, problem: "Problem") -> None:
         self._data, self._weight = data, problem.weight
         self._dim, self._comm = problem.dim, problem.comm
         self.cautions: list[Caution] = []
+        self.data_bases: list[PiecewiseBasis] = []
+        if isinstance(data, Delta):
+            problem.require_room_for(data)
         self.is_steady = not (problem.has_time and depends_on_time(data))
         self._sampler: Sampler | None = None
         self._sampler = self.sampler_at(0.0) if self.is_steady else None
@@ -53,7 +67,7 @@ class Source:
     def sampler_at(self, time: float) -> Sampler:
         """The source as the user gave it, without the weight. Collective."""
         data = self._data if self.is_steady else at_time(self._data, time)
-        return self._sampler or checked_sampler(
+        return self._sampler or source_sampler(
             data, self._dim, "the source", self._comm, self.cautions
         )
 
@@ -76,6 +90,8 @@ class Problem:
         B, which multiplies the time derivative or the eigenvalue.
     preconditioner : Operator, optional
         The user's approximation of L.
+    initial : data, optional
+        The state at the start of a run.
     has_time : bool
         Whether a parameter named t, in the source or the boundary data, is the time.
     safe_units : pair of float
@@ -89,6 +105,9 @@ class Problem:
         For each axis, as many as its order.
     is_degenerate : bool
         Whether a leading coefficient has a zero inside the box.
+    weak : WeakForm or None
+        The divergence form, for a problem on pieces. Its three `Coefficients` below then leave
+        out the derivatives of data, and serve only for sizes and signs.
     weight : GridFunction or None
     coefficients, mass, preconditioner : Coefficients
         Those of the three operators, over the weight. The last two may be None.
@@ -107,6 +126,7 @@ class Problem:
         source: Any = 0,
         mass: Any = None,
         preconditioner: Any = None,
+        initial: Any = None,
         has_time: bool = False,
         safe_units: tuple[float, float] = SAFE_UNITS,
     ) -> None:
@@ -123,8 +143,13 @@ class Problem:
                     others = [source, *(c.data for c in self.all_constraints)]
                     refuse_misread_time(factors, others, self.dim)
                 self._check_arguments(operator, preconditioner)
+            self.weak: WeakForm | None = None
+            if needs_weak_form(request, self.all_constraints, [source, initial]):
+                self.weak = WeakForm(self.orders, self.constraints, request, self.cautions)
+                self.require_room_for(initial)
         require_same(
             self.comm,
+            breaks=request.breaks,
             L=_outline(operator),
             B=_outline(mass),
             preconditioner=_outline(preconditioner),
@@ -135,11 +160,14 @@ class Problem:
         )
 
         self._binder = Binder(request, self.cautions)
-        bound = self._binder.bind(operator)
+        bound = self._bound(operator, "L")
         equation = BoundEquation(bound, self.orders, self.constraints, self.box, self.comm)
         self.is_degenerate = bool(equation.degeneracies)
         self._check_well_posed(equation, has_mass=mass is not None)
-        self.weight = self._choose_weight(equation, preconditioner, request.format.is_low_rank)
+        if self.weak is None:
+            self.weight = self._choose_weight(equation, preconditioner, request.format.is_low_rank)
+        else:
+            self.weight = divergence_weight(self.weak.terms["L"], equation, self.all_constraints)
         self.coefficients, self.scales = self._weighted(bound)
         if not safe_units[0] < self.scales.unit < safe_units[1]:
             self.weight = scaled(self.weight, power_of_two_near(self.scales.unit))
@@ -166,6 +194,12 @@ class Problem:
             sampler = Sampler(data, self.dim, constraint.data_label, self.cautions)
             self._boundary_samplers[key] = sampler
         return self._boundary_samplers[key]
+
+    def require_room_for(self, data: Any) -> None:
+        """Raise `ProblemError` if the data is a `Delta` that this problem cannot take."""
+        if self.weak is None:
+            raise ProblemError("a Solver takes a Delta only if it is made with breaks")
+        self.weak.require_room_for(data, self.box)
 
     def has_flux_condition(self, axis: int) -> bool:
         """Whether a condition on this axis involves a derivative."""
@@ -270,7 +304,14 @@ class Problem:
             orders = self._orders_of(operator, label)
         if any(its > mine for its, mine in zip(orders, self.orders)):
             raise ProblemError(f"{label} must not exceed the orders of L, {self.orders}")
-        return {key: divided(c, self.weight) for key, c in self._binder.bind(operator).items()}
+        return {key: divided(c, self.weight) for key, c in self._bound(operator, label).items()}
+
+    def _bound(self, operator: Operator, label: str) -> dict[Orders, Coefficient]:
+        if self.weak is None:
+            return self._binder.bind(operator)
+        with collective_errors(self.comm):
+            self.weak.terms[label] = self.weak.binder.bind(operator)
+        return frozen_coefficients(self.weak.terms[label])
 
 
 def _outline(operator: Operator | None) -> Any:

@@ -19,6 +19,7 @@ from ..parallel.collective import from_root
 # Relative to a coefficient's scale: what differentiating and dividing may leave in it, what
 # averaging leaves in its means, and the finest splitting that is more than noise.
 _COEFFICIENT_NOISE, _MEAN_NOISE, _SPLITTING_NOISE = 2e-14, 8 * EPS, 4 * EPS
+_FIRST_RANK = 8  # where the search for a splitting starts when the grid is no option
 _RANGE_POINTS = 24  # along each axis, to find about the least and the greatest value
 
 
@@ -103,6 +104,14 @@ class TabulatedCoefficient:
             return None
         terms = from_root(self._comm, lambda: tucker.to_cp(error / 2))
         return Splitting(self._series_of(terms, self._scale), self._distance(terms) / self._scale)
+
+    def split_at_any_rank(self, tol: float) -> Splitting:
+        """`split`, with as many products as it takes."""
+        rank = _FIRST_RANK
+        while (splitting := self.split(tol, rank)) is None:
+            # At full rank only rounding can be in the way, so ask for less.
+            rank, tol = (2 * rank, tol) if rank < max(self._values.shape) else (rank, 4 * tol)
+        return splitting
 
     def slab(self) -> Array:
         return self._values.slab()

@@ -31,6 +31,8 @@ class TrialSpace:
             if key not in distinct:
                 distinct[key] = _constrained(basis, rows, axis_name(axis))
             self.axes.append(distinct[key])
+        # Those that the trial functions meet.
+        self.imposed = [[own[i] for i in axis.imposed] for own, axis in zip(constraints, self.axes)]
         self.shape = tuple(axis.unknowns for axis in self.axes)
         self.recombinations = [axis.recombination for axis in self.axes]
         self.masses = [axis.matrix(0) for axis in self.axes]
@@ -64,7 +66,7 @@ class TrialSpace:
 
 
 def _constrained(basis: Basis, rows: Sequence[BoundaryRow], name: str) -> ConstrainedBasis:
-    if basis.degree < len(rows):
+    if basis.degree < len(rows) or min(basis.degrees) < min(len(rows), 1):
         raise ProblemError(
             f"the degree in {name} is {basis.degree}, below the operator's order there, {len(rows)}"
         )

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._types import Array, Comm, Shape
 from ..fields.box import Box
 from ..fields.grid import Grid
+from ..fields.sampling.delta import DeltaSampler
 from ..fields.sampling.grid_function import ComputedFunction, GridFunction
 from ..formats.cp import CP
 from ..formats.mode_product import unfolding
@@ -76,6 +77,8 @@ class _Quotient(GridFunction):
         self._function, self._weight, self.label = function, weight, function.label
 
     def __call__(self, grid: Grid) -> Array:
+        if isinstance(self._function, DeltaSampler):
+            return self._function(grid, self._weight)
         weight = self._weight.shared_slab(grid)
         return self._function(grid) / weight
 

@@ -16,6 +16,7 @@ from .expression import (
     Derivative,
     Expression,
     Given,
+    Impulse,
     Operation,
     Symbol,
     apply,
@@ -34,6 +35,8 @@ _ARITHMETIC: dict[Any, Callable[..., Expression]] = {
 
 def derivative(expression: Expression, axis: int) -> Expression:
     """The derivative along an axis: worked out for a formula, and kept as a node otherwise."""
+    if Impulse.NAME in expression.symbols:
+        raise ProblemError("a delta function cannot be differentiated")
     if expression.unknowns or Given.NAME in expression.symbols:
         return Derivative(expression, axis)
     steps_of(expression)  # refuses one that has grown too long
@@ -97,7 +100,10 @@ def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
 def _slope(node: Operation, index: int) -> Expression:
     """The derivative of an operation with respect to its operand number `index`."""
     if node.function not in _SLOPES:
-        raise ProblemError("abs, sign, min and max are not smooth, and cannot be differentiated")
+        raise ProblemError(
+            "abs, sign, min, max, where and comparisons are not smooth, and cannot be "
+            "differentiated, except as the a of div(a*grad(u))"
+        )
     return _SLOPES[node.function][index](node, *node.operands)
 
 

@@ -24,6 +24,11 @@ class Constraint(NamedTuple):
     place: str
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether it only asks that the solution be finite."""
+        return not self.row.weights
+
+    @property
     def data_label(self) -> str:
         return f"the data on {self.place}"
 
@@ -98,6 +103,19 @@ class NormalDerivative(FaceCondition):
         super().__init__({int(k): 1.0}, g)
 
 
+class Bounded(FaceCondition):
+    """The condition that u stays finite, on a face where the equation is singular, as at r = 0.
+
+    It stands for all the conditions of that face, along an axis of order 2.
+    """
+
+    def __init__(self) -> None:
+        super().__init__({}, 0.0)
+
+    def __repr__(self) -> str:
+        return "<Bounded>"
+
+
 class Periodic(AxisCondition):
     """The condition that u repeats along an axis. It supplies all that the axis needs."""
 
@@ -151,6 +169,18 @@ def _axis_constraints(axis: int, order: int, low: list[Any], high: list[Any]) ->
                 f"write {{{name!r}: {call}}}"
             )
         return linking._constraints(axis, order)
+    if any(isinstance(one, Bounded) for one in low + high):
+        if order != 2:
+            raise ProblemError(
+                f"Bounded() needs an operator of order 2 in {name}, but this has order {order}. "
+                "Write the equation as two of order 2, or give the conditions that the regular "
+                "solution meets"
+            )
+        if len(low) != 1 or len(high) != 1:
+            raise ProblemError(
+                f"Bounded() stands for all the conditions of its face, so {name}- and {name}+ "
+                f"need one each, but have {len(low)} and {len(high)}"
+            )
     if len(low) + len(high) != order:
         raise ProblemError(
             f"the operator has order {order} in {name}, so that axis needs "

@@ -116,10 +116,20 @@ class Given(Symbol):
         self.function = function
 
 
-class Operation(Expression):
-    """A NumPy ufunc of its operands, point by point. `apply` makes one."""
+class Impulse(Symbol):
+    """Dirac's delta function of one coordinate. All share one name, as `Given`s do."""
 
-    def __init__(self, function: np.ufunc, *operands: Expression) -> None:
+    NAME = "<delta>"
+
+    def __init__(self, axis: int, position: float) -> None:
+        super().__init__(self.NAME)
+        self.axis, self.position = axis, position
+
+
+class Operation(Expression):
+    """A NumPy ufunc of its operands, or `select`, point by point. `apply` makes one."""
+
+    def __init__(self, function: Callable[..., Any], *operands: Expression) -> None:
         super().__init__(*operands)
         self.function = function
 
@@ -141,7 +151,12 @@ def _as_expression(value: Expression | float) -> Expression:
     return value if isinstance(value, Expression) else Constant(value)
 
 
-def apply(function: np.ufunc, *operands: Expression) -> Expression:
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`np.where`, but NaN where the condition is, so that a fault in that does not pass as true."""
+    return np.where(np.isnan(condition), np.nan, np.where(condition, chosen, otherwise))
+
+
+def apply(function: Callable[..., Any], *operands: Expression) -> Expression:
     """A ufunc of expressions. Constants are worked out in floating point, so none takes long."""
     values = [operand.value for operand in operands]
     if None in values:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError
-from ..fields.sampling.data import Data
-from .expression import TIME, Coordinate, Expression, Given, Operation, nodes
+from ..fields.box import axis_name
+from ..fields.sampling.delta import Delta
+from .expression import ONE, TIME, Coordinate, Expression, Given, Impulse, Operation, nodes
 
 # Each derivative multiplies a formula's length, so a few lines of text could take for ever.
 MAX_OPERATIONS = 10_000
+_MOST_DELTA_TERMS = 300  # likewise for a product of sums
 
 
 def steps_of(formula: Expression) -> list[Expression]:
@@ -22,8 +24,8 @@ def steps_of(formula: Expression) -> list[Expression]:
     return steps
 
 
-def to_data(formula: Expression) -> Data:
-    """A known expression as a number, or as a callable of the coordinates.
+def to_data(formula: Expression) -> Any:
+    """A known expression as a number, a callable of the coordinates, or a `Delta`.
 
     If the expression has the time in it, the callable has the keyword `t`.
     """
@@ -32,10 +34,35 @@ def to_data(formula: Expression) -> Data:
     if isinstance(formula, Given):
         return formula.function
     steps = steps_of(formula)
+    if Impulse.NAME in formula.symbols:
+        return _to_delta(formula)
     uses = Counter(operand for step in steps for operand in step.operands)
     if TIME.name in formula.symbols:
         return lambda *points, t: _evaluate(steps, uses.copy(), points, t)
     return lambda *points: _evaluate(steps, uses.copy(), points, None)
+
+
+def _to_delta(formula: Expression) -> Delta:
+    deltas: dict[Expression, Delta] = {}
+
+    def value(operand: Expression) -> Any:
+        return deltas[operand] if operand in deltas else to_data(operand)
+
+    for step in nodes(formula, containing=Impulse.NAME):
+        function = step.function if isinstance(step, Operation) else None
+        if isinstance(step, Impulse):
+            deltas[step] = Delta(**{axis_name(step.axis): step.position})
+        elif function is np.add:
+            deltas[step] = value(step.operands[0]) + value(step.operands[1])
+        elif function is np.multiply:
+            deltas[step] = value(step.operands[0]) * value(step.operands[1])
+        elif function is np.divide and step.operands[1] not in deltas:
+            deltas[step] = deltas[step.operands[0]] * to_data(ONE / step.operands[1])
+        else:
+            raise ProblemError("a delta function can only be added to data and multiplied by it")
+        if len(deltas[step]._terms) > _MOST_DELTA_TERMS:
+            raise ProblemError(f"it has more delta functions than the limit, {_MOST_DELTA_TERMS}")
+    return deltas[formula]
 
 
 def _evaluate(

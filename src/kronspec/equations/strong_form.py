@@ -64,7 +64,7 @@ class Expander:
             return _plus({}, [Monomial(1.0, (), ())])
         sums = [self._sums.get(operand, {}) for operand in node.operands]
         if isinstance(node, Derivative):
-            return _plus({}, _product_rule(sums[0].values(), node.axis))
+            return _plus({}, product_rule(sums[0].values(), node.axis))
         assert isinstance(node, Operation)
         if node.function is np.add:
             return _plus(sums[0], sums[1].values())
@@ -83,7 +83,8 @@ class Expander:
                 yield term._replace(scalar=data * term.scalar)
 
 
-def _product_rule(terms: Iterable[Monomial], axis: int) -> Iterator[Monomial]:
+def product_rule(terms: Iterable[Monomial], axis: int) -> Iterator[Monomial]:
+    """The terms of the derivative of a sum."""
     for term in terms:
         yield term._replace(axes=with_axis(term.axes, axis))
         for k, (data, axes) in enumerate(term.factors):

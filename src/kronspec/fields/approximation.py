@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 from ..basis.decay import EPS, peak_factor
-from ..errors import Caution, ProblemError, warn_inaccurate
+from ..errors import BREAKS_ADVICE, Caution, ProblemError, warn_inaccurate
 from ..formats.tensor import Tensor
 from ..parallel.memory import memory_shortage
 from ..parallel.messages import broadcast
+from .pieces.approximation import approximate_on_pieces
 from .report import Report
 from .request import Request
 from .sampling.data import Data
@@ -25,8 +26,7 @@ _TAIL_SHARE = 1 / 100
 # An interpolant is resolved at this relative error whatever the tolerance, and never does better
 # than the second.
 _ATTAINABLE, _ROUNDING = 100 * EPS, 4 * EPS
-# What a full interpolation holds at once: coefficient tensors, and square matrices of one axis.
-_TENSORS, _MATRICES = 3, 4
+_TENSORS = 4  # that a full interpolation holds at once
 # Degrees added to a survey's, so that the tail can show that it has decayed.
 _TAIL_DEGREES = 4
 
@@ -35,6 +35,8 @@ def approximate(data: Data, request: Request) -> tuple[Space, Tensor, Report]:
     """The space, the coefficients and the report of `Field.interpolate`."""
     tol, finest = request.tol, request.space(request.max_degree)
     sampler = checked_sampler(data, finest.dim, "the data", request.comm)
+    if request.breaks is not None:
+        return approximate_on_pieces(sampler, request)
     format_error, shortfalls, doubt = 0.0, [], None
     if request.degree is None and not request.format.is_low_rank:
         found = needed_degree(sampler, finest, _TAIL_SHARE * tol)
@@ -74,6 +76,7 @@ def approximate(data: Data, request: Request) -> tuple[Space, Tensor, Report]:
         warn_inaccurate(
             f"the interpolant has an error of about {error:.1e} at degree {space.degree}; "
             + ("; ".join(causes) or "the data is not smooth, or needs a higher degree")
+            + f"; {BREAKS_ADVICE}"
         )
     report = Report("interpolation", 0, 0.0, 0.0, error + _ROUNDING * scale, is_resolved)
     return space, tensor, report
@@ -131,6 +134,5 @@ def _require_memory(space: Space) -> None:
     if space.format.is_low_rank:
         return
     entries = _TENSORS * math.prod(space.shape) / space.comm.size
-    entries += _MATRICES * max(space.degree) ** 2
     if shortage := memory_shortage(space.dtype.itemsize * entries, space.comm):
         raise ProblemError(f"degree {space.degree} needs {shortage}. Try format='tucker'")

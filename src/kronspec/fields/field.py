@@ -12,6 +12,9 @@ from mpi4py import MPI
 
 from .._types import Array, Comm, Shape
 from ..basis.decay import EPS
+from ..basis.interface import Basis
+from ..basis.pieces.piecewise import PiecewiseBasis
+from ..basis.polynomial import ChebyshevBasis
 from ..errors import ProblemError
 from ..formats.cp import CP
 from ..formats.format import Format
@@ -20,7 +23,7 @@ from ..formats.scaling import power_of_two_near
 from ..formats.tensor import Tensor
 from ..formats.tucker import Tucker
 from ..io import hdf5
-from ..parallel.collective import collective_call
+from ..parallel.collective import collective_call, collective_errors, require_same
 from ..parallel.communicator import as_comm, same_processes
 from ..parallel.failures import share_failure
 from ..parallel.memory import memory_shortage
@@ -30,6 +33,7 @@ from .approximation import approximate
 from .box import Box, as_axis, as_box
 from .evaluation import evaluate, on_long_line
 from .grid import Grid
+from .pieces.restriction import restricted_space
 from .report import Report
 from .request import Request
 from .sampling.data import Data, TensorData, is_number
@@ -48,6 +52,7 @@ class _SharedFieldError(ProblemError, TypeError):
 class Field(TensorData):
     """A polynomial on a box, u = Σ c_ijk T_i(x) T_j(y) T_k(z), shared among the processes.
 
+    With `breaks` it is one such polynomial on each piece.
     Fields come from the solvers and `Field.interpolate`. They can be called, added, subtracted
     and scaled, and used as data. Methods are collective; attributes are local.
 
@@ -76,6 +81,7 @@ class Field(TensorData):
         tol: float | None = None,
         max_degree: Any = None,
         format: str = "full",
+        breaks: Any = None,
         comm: Any = None,
     ) -> "Field":
         """The Chebyshev interpolant of data, at `degree` or else at a degree that reaches `tol`.
@@ -87,12 +93,18 @@ class Field(TensorData):
             box = data.box if box is None else box
             comm = data._space.comm if comm is None else comm
         with collective_call(as_comm(comm), "interpolate"):
-            return cls(*approximate(data, Request(box, degree, tol, comm, max_degree, format)))
+            request = Request(box, degree, tol, comm, max_degree, format, breaks)
+            return cls(*approximate(data, request))._simplified()
 
     @property
     def degree(self) -> Shape:
-        """The polynomial degree along each axis."""
+        """The polynomial degree along each axis: with cuts, the highest of its pieces."""
         return self._space.degree
+
+    @property
+    def breaks(self) -> tuple[tuple[float, ...], ...]:
+        """For each axis, the coordinates of the cuts. On one, the field is its upper piece."""
+        return self._space.breaks
 
     @property
     def box(self) -> Box:
@@ -117,11 +129,25 @@ class Field(TensorData):
 
     def coefficients(self) -> Array:
         """The whole tensor of Chebyshev coefficients, gathered on every process."""
+        if any(self.breaks):
+            raise ProblemError(
+                "a field with breaks has no single tensor of coefficients: restrict it to a box "
+                "within one piece first"
+            )
         size = self._space.dtype.itemsize * math.prod(self._space.shape)
         with self._collective("coefficients") as comm:
             if shortage := memory_shortage(size, comm):
                 raise ProblemError(f"all the coefficients of degree {self.degree} need {shortage}")
             return self._tensor.to_array()
+
+    @limited_blas_threads()
+    def restrict(self, box: Any) -> "Field":
+        """The same function on a box within this one, with the cuts that lie inside that."""
+        with self._collective("restrict") as comm:
+            with collective_errors(comm):
+                space = restricted_space(self._space, box)
+            require_same(comm, box=space.box)
+            return Field(space, space.transferred(self._tensor, self._space))._simplified()
 
     def integral(self) -> float:
         """The integral over the box."""
@@ -195,7 +221,9 @@ class Field(TensorData):
 
     def __repr__(self) -> str:
         ranks = f" and ranks {self.ranks}" if self.ranks else ""
-        return f"<Field of degree {self.degree}{ranks} on {list(self.box)}>"
+        counts = " x ".join(str(len(cuts) + 1) for cuts in self.breaks)
+        pieces = f" in {counts} pieces" if any(self.breaks) else ""
+        return f"<Field of degree {self.degree}{ranks} on {list(self.box)}{pieces}>"
 
     def __copy__(self) -> "Field":
         return Field(self._space, self._tensor, self._report)
@@ -208,28 +236,33 @@ class Field(TensorData):
                 "changes, so it needs no copy"
             )
         # Plain types only, so that a pickle outlives changes to the inner classes.
-        box, tensor, report = self._record()
+        box, tensor, report, pieces = self._record()
         arrays = [tensor.core, *tensor.factors] if isinstance(tensor, Tucker) else [tensor.slab()]
-        return {"box": box, "arrays": arrays, "report": report}
+        return {"box": box, "arrays": arrays, "report": report, "pieces": pieces}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         first, *factors = state["arrays"]
         tensor = (
             Tucker(first, factors) if factors else FullTensor(first, first.shape, MPI.COMM_SELF)
         )
-        vars(self).update(
-            vars(Field._of_record(hdf5.Record(state["box"], tensor, state["report"])))
-        )
+        record = hdf5.Record(state["box"], tensor, state["report"], state.get("pieces", {}))
+        vars(self).update(vars(Field._of_record(record)))
 
     @classmethod
     def _of_record(cls, record: hdf5.Record) -> "Field":
         """The field that a file holds."""
         tensor, report = record.tensor, None
-        # The file gives no degree: it holds one coefficient for each of T_0 … T_degree.
-        degree = tuple(n - 1 for n in tensor.shape)
+        box = as_box(record.box)
+        # A plain axis has one coefficient for each of T_0 … T_degree.
+        bases: list[Basis] = [ChebyshevBasis(side, n - 1) for side, n in zip(box, tensor.shape)]
+        for axis, (cuts, degrees) in record.pieces.items():
+            bases[axis] = PiecewiseBasis(box[axis], cuts, degrees)
         if record.report is not None:
-            report = Report(*(record.report[entry.name] for entry in fields(Report)))
-        return cls(Space.of_polynomials(as_box(record.box), degree, tensor.comm), tensor, report)
+            names = (entry.name for entry in fields(Report))
+            report = Report(
+                **{name: record.report[name] for name in names if name in record.report}
+            )
+        return cls(Space(tuple(bases), tensor.comm), tensor, report)
 
     @contextmanager
     def _collective(self, name: str, is_local: bool = False) -> Iterator[Comm]:
@@ -240,7 +273,14 @@ class Field(TensorData):
             yield comm
 
     def _with_report(self, report: Report) -> "Field":
-        return Field(self._space, self._tensor, report)
+        return Field(self._space, self._tensor, report)._simplified()
+
+    def _simplified(self) -> "Field":
+        return Field(self._space.simplified(), self._tensor, self._report)
+
+    @property
+    def _knots(self) -> tuple[tuple[float, ...], ...]:
+        return self.breaks
 
     def _largest_value(self, margin: float = 0.0) -> float:
         """The largest modulus on the space's grid, shrunk by a share of each side at both ends."""
@@ -250,11 +290,15 @@ class Field(TensorData):
     def _record(self) -> hdf5.Record:
         """The field as a file holds it."""
         report = None if self._report is None else asdict(self._report)
-        return hdf5.Record(np.array(self.box), self._tensor, report)
+        if report and not report["left_out"]:
+            del report["left_out"]
+        pieces = {k: (b.cuts, b.degrees) for k, b in enumerate(self._space.bases) if b.cuts}
+        return hdf5.Record(np.array(self.box), self._tensor, report, pieces)
 
     def _constant(self, value: complex) -> "Field":
         """A constant on the same box, in the same format."""
-        space = self._space.with_degree([0] * self._space.dim)
+        space = Space.of_polynomials(self.box, (0,) * len(self.box), self._space.comm)
+        space = space.with_format(self._space.format)
         ones = CP([basis.padded(np.ones((1, 1))) for basis in space.bases])
         return Field(space, space.format.from_cp(ones, space.comm) * value)
 
@@ -264,12 +308,12 @@ class Field(TensorData):
             raise ProblemError(f"the fields are on different boxes: {self.box} and {other.box}")
         if not same_processes(self._space.comm, other._space.comm):
             raise ProblemError("the fields are on different communicators")
-        space = self._space.with_degree([*map(max, self.degree, other.degree)])
+        space = self._space.joined(other._space)
         return space.with_format(_common_format(space, self._space, other._space))
 
     def _moved_to(self, space: Space) -> Tensor:
         """`_coefficients_in`, as a call of the user's."""
-        has_same_planes = space.shape[0] == self._space.shape[0]
+        has_same_planes = space.bases[0].transfer_from(self._space.bases[0]) is None
         is_local = space.format.is_low_rank == self._space.format.is_low_rank and has_same_planes
         with self._collective("add", is_local):
             return self._coefficients_in(space)

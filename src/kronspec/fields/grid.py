@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Comm
+from ..basis.interface import Basis
 from ..formats.full import FullTensor
 from ..parallel.messages import allgather
 from ..parallel.slabs import Slabs
@@ -33,7 +34,11 @@ class Grid:
         The mean distance between the points of the finest axis, on [-1, 1].
     samples : dict
         The slabs of functions that several coefficients share, by function.
+    bases : tuple of Basis or None
+        Those whose points these are, if it is the grid of a space.
     """
+
+    bases: tuple[Basis, ...] | None = None
 
     def __init__(
         self, box: Box, reference: Sequence[Array], comm: Comm, points: list[Array] | None = None
@@ -67,6 +72,12 @@ class Grid:
         replaced, points = list(self.reference), list(self.points)
         replaced[axis], points[axis] = reference, self.box[axis].from_reference(reference)
         return Grid(self.box, replaced, self.comm, points)
+
+    def with_coordinates(self, axis: int, coordinates: Array) -> "Grid":
+        """`with_axis`, for points in the box, which are then sampled to the last digit."""
+        grid = self.with_axis(axis, self.box[axis].to_reference(coordinates))
+        grid.points[axis] = coordinates
+        return grid
 
     def on_face(self, face: Face | None) -> "Grid":
         """The points where the grid's lines meet a face, or for None the grid itself."""

@@ -23,6 +23,9 @@ class Report:
         An estimate of the largest error in the box, in the units of the solution.
     resolved : bool
         Whether that estimate is within `tol` times the size of the solution.
+    left_out : str
+        Where the estimate does not hold, since the solution is discontinuous or infinite there.
+        It is empty if that is nowhere.
     """
 
     method: str
@@ -31,6 +34,7 @@ class Report:
     boundary_residual: float
     error_estimate: float
     resolved: bool
+    left_out: str = ""
 
     def __post_init__(self) -> None:
         # Plain Python values, which JSON takes and `is True` works on.
@@ -42,4 +46,5 @@ class Report:
             f"{self.method}, {counted(self.iterations, 'iteration')}, "
             f"residual {self.residual:.1e}, boundary residual {self.boundary_residual:.1e}, "
             f"error estimate {self.error_estimate:.1e} ({'' if self.resolved else 'un'}resolved)"
+            f"{', except ' if self.left_out else ''}{self.left_out}"
         )

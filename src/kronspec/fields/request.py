@@ -1,20 +1,25 @@
 """The keywords that the entry points share, checked once where they come in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from .._types import Shape
+from ..basis.pieces.piecewise import narrowest
 from ..errors import ProblemError
 from ..formats.format import FORMATS, Format
 from ..parallel.collective import collective_errors, require_same
 from ..parallel.communicator import as_comm
-from .box import as_box
+from .box import Box, as_axis, as_box, axis_name
+from .sampling.data import as_real
 from .space import Space
 
 DEFAULT_TOL = 1e-12
+AUTO = "auto"
+
+Cuts = tuple[tuple[float, ...], ...]  # for each axis, coordinates in ascending order
 
 
 class Request:
@@ -24,6 +29,10 @@ class Request:
     ----------
     degree : tuple or None
         None if the degree is to be chosen, up to `max_degree`.
+    breaks : None, "auto" or tuple
+        The last has the cuts of each axis.
+    given_max_degree : tuple
+        `max_degree` if the user gave one, and else empty.
     must_meet_tol : bool
         Whether missing `tol` calls for a warning. With a fixed degree and no `tol`, the user has
         asked for no accuracy in particular.
@@ -37,15 +46,20 @@ class Request:
         comm: Any,
         max_degree: Any = None,
         format: Any = "full",
+        breaks: Any = None,
     ) -> None:
         self.comm = as_comm(comm)
         with collective_errors(self.comm):
             self.box, self.tol = as_box(box), as_tolerance(tol)
             self.degree = None if degree is None else as_degree(degree, len(self.box))
             self.format = as_format(format)
-            if max_degree is None:
-                max_degree = self.format.default_max_degree
-            self.max_degree = as_degree(max_degree, len(self.box), "max_degree")
+            default = self.format.default_max_degree(len(self.box))
+            limit = default if max_degree is None else max_degree
+            self.max_degree = as_degree(limit, len(self.box), "max_degree")
+            self.given_max_degree = () if max_degree is None else self.max_degree
+            self.breaks = as_breaks(breaks, self.box)
+            if self.breaks is not None:
+                self.require_full_format("breaks")
         self.is_box_given, self.is_tol_given = box is not None, tol is not None
         self.must_meet_tol = self.is_tol_given or degree is None
         require_same(
@@ -55,7 +69,27 @@ class Request:
             tol=self.tol,
             max_degree=self.max_degree,
             format=self.format.name,
+            breaks=self.breaks,
         )
+
+    @property
+    def finds_cuts(self) -> bool:
+        """Whether cuts at the data's singularities are wanted beyond those that were given."""
+        return self.breaks == AUTO or (self.breaks is not None and self.degree is None)
+
+    @property
+    def given_cuts(self) -> Cuts:
+        return self.breaks if isinstance(self.breaks, tuple) else ((),) * len(self.box)
+
+    def hold_default_to(self, degree: Sequence[int]) -> None:
+        """Lower `max_degree`, unless the user has given it."""
+        self.max_degree = self.given_max_degree or (*map(min, self.max_degree, degree),)
+
+    def require_full_format(self, feature: str) -> None:
+        if self.format.is_low_rank:
+            raise ProblemError(
+                f"format={self.format.name!r} cannot take {feature}: use the full format"
+            )
 
     def space(self, degree: Shape) -> Space:
         """The space of one degree on this box."""
@@ -74,6 +108,29 @@ def as_degree(degree: Any, dim: int, name: str = "degree") -> Shape:
         if n < 0:
             raise ProblemError(f"{name} must not be negative, but is {degree!r}")
     return tuple(map(int, degrees))
+
+
+def as_breaks(breaks: Any, box: Box) -> Cuts | str | None:
+    """None, "auto", or the cuts of each axis from the user's dict or from `Field.breaks`."""
+    if breaks is None or (isinstance(breaks, str) and breaks == AUTO):
+        return breaks
+    is_listed = isinstance(breaks, tuple) and all(isinstance(cuts, tuple) for cuts in breaks)
+    table = dict(enumerate(breaks)) if is_listed and len(breaks) == len(box) else breaks
+    if not isinstance(table, Mapping):
+        raise ProblemError(
+            f"breaks must be 'auto' or a dict such as {{'x': [0.5]}}, not {breaks!r}"
+        )
+    found: list[set[float]] = [set() for _ in box]
+    for key, given in table.items():
+        axis = as_axis(key, len(box))
+        label, side = f"a break in {axis_name(axis)}", box[axis]
+        for x in (as_real(x, label) for x in (given if np.iterable(given) else [given])):
+            if not side.low - narrowest(side) <= x <= side.high + narrowest(side):
+                raise ProblemError(f"{label} is at {x}, outside the box, where it is in {side}")
+            # One on a face cuts nothing, and two that differ by rounding are one.
+            if min(abs(x - other) for other in (*side, *found[axis])) >= narrowest(side):
+                found[axis].add(x)
+    return tuple(tuple(sorted(cuts)) for cuts in found)
 
 
 def as_format(name: Any) -> Format:

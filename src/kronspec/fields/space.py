@@ -1,5 +1,6 @@
 """The Space: all that must be known to read a coefficient tensor as a function."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._types import Comm, Shape
 from ..basis.interface import Basis
+from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.polynomial import ChebyshevBasis
 from ..formats.format import FULL, Format, format_of
 from ..formats.tensor import Tensor
@@ -53,13 +55,51 @@ class Space:
         return tuple(basis.size for basis in self.bases)
 
     @property
+    def entries(self) -> int:
+        """The number of coefficients."""
+        return math.prod(self.shape)
+
+    @property
+    def breaks(self) -> tuple[tuple[float, ...], ...]:
+        return tuple(basis.cuts for basis in self.bases)
+
+    @property
+    def resolution(self) -> Shape:
+        return tuple(basis.resolution for basis in self.bases)
+
+    @property
     def layout(self) -> Slabs:
         """How the processes share a full coefficient tensor."""
         return Slabs.even(self.shape, self.comm)
 
     def grid(self) -> Grid:
         """A new grid of the bases' points."""
-        return Grid(self.box, [basis.points for basis in self.bases], self.comm)
+        grid = Grid(self.box, [basis.points for basis in self.bases], self.comm)
+        grid.bases = self.bases
+        return grid
+
+    def with_resolution(self, resolution: Sequence[int]) -> "Space":
+        bases = (basis.with_resolution(n) for basis, n in zip(self.bases, resolution))
+        return replace(self, bases=tuple(bases))
+
+    def joined(self, other: "Space") -> "Space":
+        """The smallest space that holds the functions of both, on one box."""
+        bases = (
+            PiecewiseBasis.of(mine).joined(its)
+            if isinstance(mine, PiecewiseBasis) or isinstance(its, PiecewiseBasis)
+            else mine.with_resolution(its.degree)
+            for mine, its in zip(self.bases, other.bases)
+        )
+        return replace(self, bases=tuple(bases))
+
+    def holds(self, other: "Space") -> bool:
+        """Whether this space has all the functions of another."""
+        return self.joined(other).shape == self.shape
+
+    def simplified(self) -> "Space":
+        """The same functions and coefficients, with a plain basis on each axis without cuts."""
+        bases = (b if b.cuts else ChebyshevBasis(b.interval, b.degree) for b in self.bases)
+        return replace(self, bases=tuple(bases))
 
     def with_degree(self, degree: Sequence[int]) -> "Space":
         bases = (basis.with_degree(n) for basis, n in zip(self.bases, degree))

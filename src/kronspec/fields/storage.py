@@ -36,7 +36,7 @@ def save(
                 raise ProblemError(_USAGE)
             if not all(u.ranks or same_processes(u._space.comm, comm) for u in states):
                 raise ProblemError("the fields are on different communicators")
-        require_same(comm, **{"the fields' degrees": [u.degree for u in states]})
+        require_same(comm, **{"the fields' degrees": [(u.degree, u.breaks) for u in states]})
         kind = "series" if eigenvalues is None else "eigenpairs"
         hdf5.write(path, [u._record() for u in states], kind, labels * 1.0)
 

@@ -1,11 +1,13 @@
-"""Fields sampled for the eye: slices for a picture, and a uniform grid for ParaView."""
+"""Fields sampled for the eye: slices for a picture, and a grid for ParaView."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._types import Array
+from ..basis.interface import Basis
 from ..formats.tensor import Tensor
 from ..io import plots, vtk
 from ..io.atomic import FilePath
@@ -31,17 +33,33 @@ class Viewable(Protocol):
 
 def plot(states: Mapping[str, Viewable], path: FilePath | None = None) -> Any:
     """A figure with a row of panels for each named field, or None off process 0. Collective."""
-    rows = [
-        plots.Row(name, _slices(u), dict(zip(axis_names(u._space.dim), u._tensor.profiles())))
-        for name, u in states.items()
-    ]
+    rows = [plots.Row(name, _slices(u), _profiles(u)) for name, u in states.items()]
     return plots.draw(rows, path, next(iter(states.values()))._space.comm)
+
+
+def _profiles(u: Viewable) -> dict[str, list[Array]]:
+    """For each axis, the sizes of the coefficients on each piece."""
+    axes = zip(axis_names(u._space.dim), u._space.bases, u._tensor.profiles())
+    return {name: np.split(p, np.cumsum(np.add(b.degrees, 1))[:-1]) for name, b, p in axes}
+
+
+def _line(basis: Basis, count: int) -> Array:
+    """About `count` coordinates, which are evenly spaced on each piece and include the cuts.
+
+    Half of them go by the pieces' widths and half by their degrees, so that fine detail shows.
+    """
+    edges = np.array([basis.interval.low, *basis.cuts, basis.interval.high])
+    sizes = np.add(basis.degrees, 1)
+    shares = (np.diff(edges) / np.ptp(edges) + sizes / sizes.sum()) / 2
+    steps = np.maximum(np.round(shares * (count - 1)).astype(int), 1)
+    parts = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(edges, edges[1:], steps))
+    return np.concatenate([*parts, edges[-1:]])
 
 
 def _slices(u: Viewable) -> list[plots.Slice]:
     """The whole field in one or two dimensions, and in three the planes through its peak."""
     dim = u._space.dim
-    lines = {axis_name(k): np.linspace(*side, _PIXELS[dim]) for k, side in enumerate(u._space.box)}
+    lines = {axis_name(k): _line(basis, _PIXELS[dim]) for k, basis in enumerate(u._space.bases)}
     if dim < 3:
         return [plots.Slice("", lines, u(*np.ix_(*lines.values())))]
     peak, slices = _peak(u), []
@@ -55,18 +73,17 @@ def _slices(u: Viewable) -> list[plots.Slice]:
 
 def _peak(u: Viewable) -> Array:
     """The point where |u| is largest. The box's centre is often on a nodal plane."""
-    lines = [np.linspace(*side, _PEAK_SEARCH_POINTS) for side in u._space.box]
+    lines = [_line(basis, _PEAK_SEARCH_POINTS) for basis in u._space.bases]
     sizes = np.abs(u(*np.ix_(*lines)))
     large = np.argwhere(sizes >= _NEAR_PEAK * sizes.max())
-    central = large[np.abs(large - _PEAK_SEARCH_POINTS // 2).sum(axis=1).argmin()]
+    central = large[np.abs(large - np.array(sizes.shape) // 2).sum(axis=1).argmin()]
     return np.array([line[i] for line, i in zip(lines, central)])
 
 
 def write_vtr(path: FilePath, states: Mapping[str, Viewable]) -> None:
-    """Write the values of named fields on a uniform grid that is twice as fine. Collective."""
-    space = next(iter(states.values()))._space
-    degree = np.max([u._space.degree for u in states.values()], axis=0)
-    counts = np.clip(2 * degree + 1, _FEWEST_VTK_POINTS, _MOST_VTK_POINTS[space.dim])
-    lines = [np.linspace(*side, count) for side, count in zip(space.box, counts)]
+    """Write the values of named fields on a grid that is twice as fine. Collective."""
+    space = reduce(Space.joined, (u._space for u in states.values()))
+    counts = np.clip(2 * np.array(space.shape) - 1, _FEWEST_VTK_POINTS, _MOST_VTK_POINTS[space.dim])
+    lines = [*map(_line, space.bases, counts)]
     arrays = ((name, u(*np.ix_(*lines))) for name, u in states.items())
     vtk.write_vtr(path, lines, arrays, space.comm)

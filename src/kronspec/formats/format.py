@@ -31,21 +31,22 @@ class Format(ABC):
         What users pass as ``format=``.
     is_low_rank : bool
         Whether a tensor is held as small factors, which every process has in full.
-    default_max_degree : int
-        Where raising the degree stops, unless the user says otherwise.
     max_rank : int
         The rank past which a low-rank format gives up.
     """
 
     name: str
     is_low_rank: bool
-    default_max_degree: int
 
     def __init__(self, max_rank: int = DEFAULT_MAX_RANK) -> None:
         self.max_rank = max_rank
 
     def with_max_rank(self, max_rank: int) -> Self:
         return type(self)(max_rank)
+
+    @abstractmethod
+    def default_max_degree(self, dim: int) -> int:
+        """Where raising the degree stops on a box of some dimension, unless the user says."""
 
     @abstractmethod
     def from_cp(self, terms: CP, comm: Comm) -> Tensor:
@@ -83,7 +84,9 @@ class FullFormat(Format):
 
     name = "full"
     is_low_rank = False
-    default_max_degree = 256
+
+    def default_max_degree(self, dim: int) -> int:
+        return {1: 16384, 2: 2048}.get(dim, 256)
 
     def from_cp(self, terms: CP, comm: Comm) -> Tensor:
         return terms.to_full(comm)
@@ -115,7 +118,9 @@ class TuckerFormat(Format):
 
     name = "tucker"
     is_low_rank = True
-    default_max_degree = 16384
+
+    def default_max_degree(self, dim: int) -> int:
+        return 16384
 
     def from_cp(self, terms: CP, comm: Comm) -> Tensor:
         return Tucker.from_cp(terms, comm)

@@ -10,13 +10,15 @@ import scipy.sparse as sp
 from .._types import Array, Comm, Matrix, Shape
 from ..parallel.messages import global_max, global_sum
 from ..parallel.slabs import Slabs, cache_chunks
-from .mode_product import core_products, mode_product
+from .mode_product import core_products, mode_product, unfolding
 from .scaling import power_of_two_near
 from .slab_product import SlabProduct
 from .tensor import AxisMap, Tensor, as_matrix
 
 # With fewer entries, planning a `SlabProduct` costs more than it saves. Empirical.
 _MIN_ENTRIES_TO_PLAN = 2**16
+# Along a longer axis a function of columns, such as an FFT, is applied without its matrix.
+_LONGEST_MATRIX = 600
 # Between these norms no scaling is needed: the sum of squares does not overflow, and the square
 # of an entry at rounding level does not underflow. Both have a wide margin.
 _MIN_SAFE_NORM = 1e-120
@@ -67,6 +69,9 @@ class FullTensor(Tensor):
         return cls(_unplanned_products(local, [None, *others]), shape, comm)
 
     def mode_products(self, maps: Sequence[AxisMap]) -> "FullTensor":
+        if (axis := self._long_axis(maps)) is not None:
+            rest = [None if k == axis else m for k, m in enumerate(maps)]
+            return self.mode_products(rest)._mapped_fibres(axis, maps[axis])
         matrices = [_csr_if_sparse(as_matrix(m, n)) for m, n in zip(maps, self.shape)]
         shape = _shape_after(self.shape, matrices)
         if self.comm.size == 1 and max(math.prod(shape), self.local.size) < _MIN_ENTRIES_TO_PLAN:
@@ -76,7 +81,34 @@ class FullTensor(Tensor):
             local = product(np.ascontiguousarray(self.local))
         return FullTensor(local, shape, self.comm)
 
+    def _long_axis(self, maps: Sequence[AxisMap]) -> int | None:
+        """An axis whose map is a function, and whose matrix would be too large to form."""
+        found = (k for k, m in enumerate(maps) if callable(m) and self.shape[k] > _LONGEST_MATRIX)
+        return next(found, None)
+
+    def _mapped_fibres(self, axis: int, function: AxisMap) -> "FullTensor":
+        """The mode product with a function of columns."""
+        comm, local = self.comm, self.local
+
+        def mapped(fibres: Array) -> Array:
+            some = fibres if fibres.size else np.zeros((self.shape[axis], 1), local.dtype)
+            return np.ascontiguousarray(function(some)[:, : fibres.shape[1]])
+
+        if axis:
+            image = mapped(unfolding(local, axis))
+            moved = image.reshape(len(image), *np.delete(local.shape, axis))
+            shape = (*self.shape[:axis], len(image), *self.shape[axis + 1 :])
+            return FullTensor(np.ascontiguousarray(np.moveaxis(moved, 0, axis)), shape, comm)
+        others, width = self.shape[1:], math.prod(self.shape[1:])
+        flat, planes = (self.shape[0], width), local.reshape(len(local), width)
+        image = mapped(Slabs.even(flat, comm).transpose_to(Slabs.even(flat, comm, 1), planes))
+        flat = len(image), width
+        planes = Slabs.even(flat, comm, 1).transpose_to(Slabs.even(flat, comm), image)
+        return FullTensor(planes.reshape(len(planes), *others), (len(image), *others), comm)
+
     def contracted(self, maps: Sequence[AxisMap]) -> Array:
+        if self._long_axis(maps) is not None:
+            return self.mode_products(maps).to_array()
         matrices = [as_matrix(m, n) for m, n in zip(maps, self.shape)]
         owned = self.slabs.owned
         if matrices[0] is not None:

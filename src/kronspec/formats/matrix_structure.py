@@ -16,13 +16,15 @@ from .._types import Array, Matrix
 _MIN_STRIP_HEIGHT = 12
 _STRIP_HEIGHT_MULTIPLE = 4  # BLAS kernels work on several rows at once
 _MAX_STRIP_FILL = 0.7  # strips that span more of the columns save too little over one GEMM
+# Strips of scattered columns must copy them first, and so pay only when taller and emptier.
+_SPARSE_STRIP_HEIGHT, _MAX_SPARSE_FILL = 24, 0.35
 
 
 class Piece(NamedTuple):
     """A dense block of a matrix, which gives ``y[rows] = block @ x[columns]``."""
 
     rows: slice
-    columns: slice
+    columns: slice | Array
     block: Array
 
 
@@ -98,6 +100,19 @@ def band_pieces(matrix: Matrix) -> list[Piece] | None:
     return pieces
 
 
+def sparse_pieces(matrix: Array) -> list[Piece] | None:
+    """A matrix with scattered zeros as strips of rows, each with a list of the columns it uses."""
+    tops = np.arange(0, len(matrix), _SPARSE_STRIP_HEIGHT)
+    is_used = np.logical_or.reduceat(matrix != 0, tops)
+    if is_used.mean() > _MAX_SPARSE_FILL:
+        return None
+    pieces = []
+    for top, columns in zip(tops.tolist(), map(np.flatnonzero, is_used)):
+        rows = slice(top, min(top + _SPARSE_STRIP_HEIGHT, len(matrix)))
+        pieces.append(Piece(rows, columns, np.ascontiguousarray(matrix[rows, columns])))
+    return pieces
+
+
 def parity_pieces(matrix: Array) -> list[Piece] | None:
     """The two half-size blocks of a matrix that does not couple even modes with odd ones.
 
@@ -141,4 +156,8 @@ def mirror_pieces(matrix: Array) -> list[Piece] | None:
 
 def transposed_pieces(pieces: list[Piece]) -> list[Piece]:
     """The pieces of a matrix's transpose, from its own."""
-    return [Piece(columns, rows, np.ascontiguousarray(block.T)) for rows, columns, block in pieces]
+    transposed = []
+    for rows, columns, block in pieces:
+        assert isinstance(columns, slice), "scattered columns cannot become rows"
+        transposed.append(Piece(columns, rows, np.ascontiguousarray(block.T)))
+    return transposed

@@ -18,11 +18,14 @@ from .matrix_structure import (
     difference_step,
     mirror_pieces,
     parity_pieces,
+    sparse_pieces,
     transposed_pieces,
 )
 
 # Up to this many rows and columns, one dense GEMM beats any use of structure. Empirical.
 _SMALL_SIZE = 48
+# A band that is wider than the first may be mostly zeros, which is looked into below the second.
+_WIDE_BAND, _LONG = 64, 2048
 
 
 def unfolding(tensor: Array, axis: int) -> Array:
@@ -96,6 +99,8 @@ class PreparedMatrix:
         if max(self.shape) > _SMALL_SIZE and self.shape[0] > 0:
             self._difference_step = difference_step(matrix)
             pieces = band_pieces(matrix)
+            if pieces and _entries(pieces) > _WIDE_BAND * self.shape[0] and max(self.shape) < _LONG:
+                pieces = min(pieces, sparse_pieces(dense(matrix)) or pieces, key=_entries)
         self._pieces = pieces or self._dense_pieces(np.ascontiguousarray(dense(matrix)))
 
     def _dense_pieces(self, matrix: Array) -> list[Piece]:
@@ -109,6 +114,8 @@ class PreparedMatrix:
             if pieces := mirror_pieces(matrix.T):
                 self._unfolds = True
                 return transposed_pieces(pieces)
+            if pieces := sparse_pieces(matrix):
+                return pieces
         return [Piece(slice(None), slice(None), matrix)]
 
     def apply(self, tensor: Array, axis: int, out: Array | None = None) -> Array:
@@ -142,11 +149,11 @@ class PreparedMatrix:
         """Write each piece's product with the fibres `source` into its rows of `target`."""
         if source.shape[2] > 1:
             for rows, columns, block in self._pieces:
-                np.matmul(block, source[:, columns], out=target[:, rows])
+                np.matmul(block, _columns_of(source, columns), out=target[:, rows])
             return
         # The fibres lie along the last axis, where BLAS needs unit stride.
         for rows, columns, block in self._pieces:
-            part = source[:, columns, 0]
+            part = _columns_of(source[:, :, 0], columns)
             if _is_strided(columns):
                 part = np.ascontiguousarray(part)
             if _is_strided(rows):
@@ -199,8 +206,19 @@ class PreparedMatrix:
         return out
 
 
-def _is_strided(indices: slice) -> bool:
-    return indices.step is not None
+def _entries(pieces: list[Piece]) -> int:
+    return sum(piece.block.size for piece in pieces)
+
+
+def _columns_of(fibres: Array, columns: slice | Array) -> Array:
+    """``fibres[:, columns]``. For a list, `take` is faster, but would first copy a view whole."""
+    if isinstance(columns, slice) or not fibres.flags.c_contiguous:
+        return fibres[:, columns]
+    return fibres.take(columns, axis=1)
+
+
+def _is_strided(indices: slice | Array) -> bool:
+    return isinstance(indices, slice) and indices.step is not None
 
 
 def _difference(fibres: Array, step: int, out: Array) -> None:

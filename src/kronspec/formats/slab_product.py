@@ -22,6 +22,7 @@ Term = tuple[Matrix | None, ...]  # a matrix for each axis, where None is the id
 
 # A matrix whose typical row spans more columns goes through the transposes. Empirical.
 _MAX_BAND_WIDTH = 24
+_LEAST_PLANE = 1024  # smaller planes count as this, since a tall strip of a band is mostly zeros
 # A halo may have half the planes of the thickest slab, or this many if that is more, so that thin
 # slabs do not send every narrow band through the transposes.
 _HALO_ALWAYS_ALLOWED = _MAX_BAND_WIDTH // 2
@@ -111,7 +112,9 @@ class SlabProduct:
         dtypes = {matrix.dtype for term in terms for matrix in term if matrix is not None}
         self._dtype = np.result_type(float, *dtypes)
         largest_plane = math.prod(map(max, shape_in[1:], shape_out[1:]))
-        self._chunks = list(cache_chunks(self._target.local_shape[0], largest_plane))
+        self._chunks = list(
+            cache_chunks(self._target.local_shape[0], max(largest_plane, _LEAST_PLANE))
+        )
 
         # Both are keyed by the id of a matrix. A band has a strip for each chunk.
         self._factors: dict[int, PreparedMatrix] = {}
@@ -135,7 +138,7 @@ class SlabProduct:
         All processes come to the same answer, since each looks at the halos of all.
         """
         start, stop = column_spans(matrix)
-        if np.median(stop - start) > _MAX_BAND_WIDTH:
+        if max(np.median(stop - start), np.mean(stop - start)) > _MAX_BAND_WIDTH:
             return False
         read_start, read_stop = self._read_start.copy(), self._read_stop.copy()
         for process in range(self._comm.size):

@@ -22,10 +22,12 @@ from ..parallel.collective import collective_errors, from_root
 from ..parallel.slabs import Block, Slabs, cache_chunks, redistribute
 from .atomic import FilePath, replacing
 from .checksums import Checksum, has_checksum, read_array, write_array
-from .record import Record
+from .record import Pieces, Record
 from .zeroed import find_zeroed_field
 
-VERSION = 1
+# Version 2 adds pieces. A file without any has version 1, which earlier releases can read.
+VERSION = 2
+_PIECE_ARRAYS = "breaks", "degrees"
 _LABEL_DATASETS = {"eigenpairs": "eigenvalues", "series": "times"}
 # Generous bounds on HDF5's own bytes: for the file, for each field, and for each chunk.
 _FILE_OVERHEAD, _FIELD_OVERHEAD, _CHUNK_OVERHEAD = 2**13, 2**14, 64
@@ -54,10 +56,11 @@ def write(
             if comm.rank == 0:
                 partial_file = stack.enter_context(replacing(path))
                 stream = stack.enter_context(open(partial_file, "r+b"))
-                _require_disk_space(stream, [record.tensor for record in records])
+                _require_disk_space(stream, records)
                 # This version of HDF5's format has checksums on its own structure.
                 file = stack.enter_context(h5py.File(stream, "w", libver=("v110", "v110")))
-                _set_attributes(file, format="kronspec", version=VERSION, kind=kind)
+                version = VERSION if any(record.pieces for record in records) else 1
+                _set_attributes(file, format="kronspec", version=version, kind=kind)
                 if labels is not None:
                     write_array(file, _LABEL_DATASETS[kind], labels)
         for index, record in enumerate(records):
@@ -69,10 +72,11 @@ def write(
             stack.close()
 
 
-def _require_disk_space(stream: Any, tensors: Sequence[Tensor]) -> None:
+def _require_disk_space(stream: Any, records: Sequence[Record]) -> None:
     """Raise OSError if the disk is too full. HDF5 does not recover from a write that fails."""
-    size = _FILE_OVERHEAD + _FIELD_OVERHEAD * len(tensors)
-    for tensor in tensors:
+    size = _FILE_OVERHEAD + _FIELD_OVERHEAD * len(records)
+    for _, tensor, _, pieces in records:
+        size += sum(_CHUNK_OVERHEAD * len(degrees) for _, degrees in pieces.values())
         if isinstance(tensor, Tucker):
             size += sum(array.nbytes for array in (tensor.core, *tensor.factors))
         else:
@@ -89,6 +93,9 @@ def _write_header(group: Any, record: Record) -> Any:
     _set_attributes(group, box=record.box, storage=tensor.format_name)
     if record.report is not None:
         _set_attributes(group.create_group("report"), **record.report)
+    for axis, (cuts, degrees) in record.pieces.items():
+        write_array(group, f"breaks{axis}", np.array(cuts))
+        write_array(group, f"degrees{axis}", np.array(degrees, np.int64))
     if isinstance(tensor, Tucker):
         arrays = {"core": tensor.core, **{f"factor{k}": f for k, f in enumerate(tensor.factors)}}
         for name, array in arrays.items():
@@ -126,13 +133,13 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
                 file = stack.enter_context(h5py.File(stream, "r"))
         kind, labels, headers, has_checksums = from_root(comm, partial(_read_headers, file, path))
         records = []
-        for index, (box, stored, report) in enumerate(headers):
+        for index, (box, stored, report, pieces) in enumerate(headers):
             tensor: Tensor
             if isinstance(stored, Tucker):
                 tensor = Tucker(stored.core, stored.factors, comm)
             else:
                 tensor = _read_slabs(file, f"fields/{index}/coefficients", stored, comm, path)
-            records.append(Record(box, tensor, report))
+            records.append(Record(box, tensor, report, pieces))
     with refusing_damage(path):
         if not has_checksums and (zeroed := find_zeroed_field(records, kind)) is not None:
             raise ValueError(f"field {zeroed} has been overwritten with zeros")
@@ -167,7 +174,7 @@ def _read_headers(file: Any, path: FilePath) -> tuple[str, Array | None, list[An
         return kind, labels, headers, any(map(has_checksum, file["fields/0"].values()))
 
 
-def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, Any]:
+def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, Any, Pieces]:
     """All of a record but the planes of a full tensor."""
     box, report = group.attrs["box"], None
     if "report" in group:
@@ -180,9 +187,18 @@ def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, A
     else:
         stored = _SlabHeader(group["coefficients"].shape, group["coefficients"].dtype)
         is_sound = len(stored.shape) == len(box) and all(stored.shape) and stored.dtype.kind in "fc"
+    pieces: Any = {
+        axis: tuple(tuple(read_array(group[f"{name}{axis}"]).tolist()) for name in _PIECE_ARRAYS)
+        for axis in range(len(box))
+        if any(f"{name}{axis}" in group for name in _PIECE_ARRAYS)
+    }
+    for axis, (cuts, degrees) in pieces.items():
+        is_ascending = bool((np.diff(np.insert(box[axis], 1, cuts)) > 0).all())
+        is_sound &= is_ascending and len(degrees) == len(cuts) + 1 and min(degrees) >= 0
+        is_sound &= sum(degrees) + len(degrees) == stored.shape[axis]
     if not is_sound:
         raise ValueError(f"the arrays of field {index} do not fit together")
-    return box, stored, report
+    return box, stored, report, pieces
 
 
 def _read_slabs(file: Any, name: str, header: _SlabHeader, comm: Comm, path: FilePath) -> Tensor:

@@ -29,11 +29,11 @@ class Slice(NamedTuple):
 
 
 class Row(NamedTuple):
-    """The panels of one field: its slices, and its coefficients' profile along each named axis."""
+    """The panels of one field: its slices, and along each named axis each piece's profile."""
 
     name: str
     slices: Sequence[Slice]
-    profiles: Mapping[str, Array]
+    profiles: Mapping[str, Sequence[Array]]
 
 
 def check_picture_name(path: FilePath) -> None:
@@ -88,17 +88,28 @@ def _draw_slice(axes: Any, name: str, part: Slice, low: float, high: float) -> N
     largest = max(-low, high)
     if min(-low, high) > _SIGNED_SHARE * largest:
         colours = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
-    extent = [end for line in part.lines.values() for end in (line[0], line[-1])]
-    image = axes.imshow(part.values.real.T, origin="lower", extent=extent, aspect="auto", **colours)
+    if all(np.allclose(np.diff(line, 2) / np.ptp(line), 0) for line in part.lines.values()):
+        extent = [end for line in part.lines.values() for end in (line[0], line[-1])]
+        image = axes.imshow(
+            part.values.real.T, origin="lower", extent=extent, aspect="auto", **colours
+        )
+    else:
+        image = axes.pcolormesh(
+            *part.lines.values(), part.values.real.T, shading="nearest", rasterized=True, **colours
+        )
     axes.figure.colorbar(image)
 
 
-def _draw_decay(axes: Any, profiles: Mapping[str, Array]) -> None:
-    floor = _DECAY_FLOOR * (max(profile.max() for profile in profiles.values()) or 1.0)
-    for (name, profile), style in zip(profiles.items(), cycle(("-", "--", ":"))):
-        # With a symmetry, every other coefficient is zero.
-        envelope = np.maximum(profile, np.append(profile[1:], profile[-2:].max()))
-        axes.semilogy(np.maximum(envelope, floor), style, label=f"along {name}")
-    axes.set(title="Chebyshev coefficients", xlabel="degree", ylabel="size")
+def _draw_decay(axes: Any, profiles: Mapping[str, Sequence[Array]]) -> None:
+    largest = max(profile.max() for pieces in profiles.values() for profile in pieces)
+    floor = _DECAY_FLOOR * (largest or 1.0)
+    for (name, pieces), style in zip(profiles.items(), cycle(("-", "--", ":"))):
+        # With a symmetry, every other coefficient is zero. A NaN parts two pieces.
+        envelopes = [[np.nan, *np.maximum(p, np.append(p[1:], p[-2:].max()))] for p in pieces]
+        curve = np.maximum(np.concatenate(envelopes)[1:], floor)
+        axes.semilogy(curve, style, label=f"along {name}")
+    has_cuts = any(len(pieces) > 1 for pieces in profiles.values())
+    label = "degree, one piece after another" if has_cuts else "degree"
+    axes.set(title="Chebyshev coefficients", xlabel=label, ylabel="size")
     axes.grid(alpha=0.3)
     axes.legend()

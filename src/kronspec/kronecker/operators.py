@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,18 @@ from ..formats.slab_product import SlabProduct
 from .terms import add_up, is_identity, map_matrices, scale_terms, transposed_matrix
 
 Pencil = tuple[Matrix, Matrix]  # an axis's stiffness matrix A and mass matrix M
+
+
+class WeakPencil(NamedTuple):
+    """The pencil of an axis in weak form, whose pieces may differ in width by many digits."""
+
+    stiffness: Matrix
+    mass: Matrix
+
+
+def pencil_like(model: Pencil, stiffness: Matrix, mass: Matrix) -> Pencil:
+    """A pencil of the same kind as another."""
+    return WeakPencil(stiffness, mass) if isinstance(model, WeakPencil) else (stiffness, mass)
 
 
 class TensorMap(ABC):
@@ -138,22 +151,68 @@ class KroneckerSum(KroneckerProducts):
         if shift:
             # The first term has the masses on all other axes, so the shift needs no term.
             terms[0][0] = terms[0][0] + shift * masses[0]
+        self._adjust(terms)
         super().__init__(terms if scale == 1 else scale_terms(terms, scale))
+
+    def _adjust(self, terms: list[list[Matrix]]) -> None:
+        """Change the terms of the formula to those of a subclass."""
+
+    def with_pencils(self, pencils: Sequence[Pencil], shift: float, scale: float = 1.0) -> Self:
+        """An operator of the same kind with other pencils of the same shapes."""
+        return type(self)(pencils, shift, scale)
 
     def shifted(self, amount: float) -> "KroneckerSum":
         """The operator plus `amount` times the Kronecker product of its mass matrices."""
-        return KroneckerSum(self.pencils, self.shift + amount / self.scale, self.scale)
+        return self.with_pencils(self.pencils, self.shift + amount / self.scale, self.scale)
 
     def scaled(self, factor: float) -> "KroneckerSum":
-        return KroneckerSum(self.pencils, self.shift, factor * self.scale)
+        return self.with_pencils(self.pencils, self.shift, factor * self.scale)
 
     def transposed(self) -> "KroneckerSum":
-        pencils = [(transposed_matrix(a), transposed_matrix(m)) for a, m in self.pencils]
+        pencils = [pencil_like(one, *map(transposed_matrix, one)) for one in self.pencils]
         return KroneckerSum(pencils, self.shift, self.scale)
 
     def composed_with(self, matrices: Sequence[Matrix]) -> "KroneckerSum":
-        pencils = [(a @ right, m @ right) for (a, m), right in zip(self.pencils, matrices)]
+        pencils = [
+            pencil_like(one, one[0] @ right, one[1] @ right)
+            for one, right in zip(self.pencils, matrices)
+        ]
         return KroneckerSum(pencils, self.shift, self.scale)
+
+
+class NestedSum(KroneckerSum):
+    """A `KroneckerSum` but for the term of one `axis`, which has another mass on an `inner_axis`.
+
+    The Laplacian in cylindrical or spherical coordinates is such, with the angle φ as that axis,
+    and so are layers whose conductivity differs by direction. That axis's pencil is symmetric.
+
+    Attributes
+    ----------
+    density : matrix
+        The other mass matrix.
+    """
+
+    def __init__(self, plain: KroneckerSum, axis: int, inner_axis: int, density: Matrix) -> None:
+        self._plain, self.axis, self.inner_axis, self.density = plain, axis, inner_axis, density
+        super().__init__(plain.pencils, plain.shift, plain.scale)
+
+    def _adjust(self, terms: list[list[Matrix]]) -> None:
+        if self.axis == 0 and self.shift:  # the shift must go to a term that has all the masses
+            (stiffness, _), (other, mass) = self.pencils[:2]
+            terms[0][0], terms[1][1] = stiffness, other + self.shift * mass
+        terms[self.axis][self.inner_axis] = self.density
+
+    def with_pencils(self, pencils: Sequence[Pencil], shift: float, scale: float = 1.0) -> Self:
+        plain = KroneckerSum(pencils, shift, scale)
+        return type(self)(plain, self.axis, self.inner_axis, self.density)
+
+    def transposed(self) -> "NestedSum":
+        density = transposed_matrix(self.density)
+        return NestedSum(self._plain.transposed(), self.axis, self.inner_axis, density)
+
+    def composed_with(self, matrices: Sequence[Matrix]) -> "NestedSum":
+        density = self.density @ matrices[self.inner_axis]
+        return NestedSum(self._plain.composed_with(matrices), self.axis, self.inner_axis, density)
 
 
 class LinearCombination(TensorMap):

@@ -6,8 +6,12 @@ from typing import Any
 
 from .._types import Array, Comm
 from ..errors import ProblemError
+from ..formats.full import FullTensor
 from ..kronecker.kronecker_sum_fit import fit_kronecker_sum
-from ..kronecker.operators import Pinned, TensorMap
+from ..kronecker.operators import KroneckerSum, NestedSum, Pinned, TensorMap, WeakPencil
+from ..kronecker.terms import same_matrix
+from .long_axis import LongAxisSolver, long_axis_solver
+from .nested import NestedSolver
 from .solver import DEFAULT_BLOCK_SIZE, LaplaceLikeSolver, reduce_pencils, same_pencils
 from .spectrum import Mode, smallest_modes
 
@@ -25,6 +29,8 @@ _EXTRA_MODES = 16
 _DETUNINGS = (0.03, 0.011, -0.03, -0.011)
 # The preferred shift is taken if it gets this share of the distance that the best one gets.
 _ENOUGH_DETUNING = 0.5
+
+Kernel = LaplaceLikeSolver | NestedSolver | LongAxisSolver
 
 
 class ApproximateInverse:
@@ -69,16 +75,15 @@ class ApproximateInverse:
         preconditioning_operator, self.is_exact = fit
         self.shape = operator.shape_in
         self._comm = comm
-        self._pencils = preconditioning_operator.pencils
         self._scale = preconditioning_operator.scale
         self._pin_weight = operator.weight if isinstance(operator, Pinned) else None
 
         self._decomposition_count: int = previous._decomposition_count if previous else 0
-        if previous is not None and same_pencils(previous._pencils, self._pencils):
-            self._solver: LaplaceLikeSolver = previous._solver
+        self._operator = preconditioning_operator
+        if previous is not None and _have_same_modes(previous._operator, self._operator):
+            self._solver: Kernel = previous._solver
         else:
-            reductions = reduce_pencils(self._pencils, method, comm)
-            self._solver = LaplaceLikeSolver(reductions, comm, block_size)
+            self._solver = _kernel_for(self._operator, method, comm, block_size)
             self._decomposition_count += 1
         self._solver.shift = preconditioning_operator.shift
 
@@ -138,11 +143,14 @@ class ApproximateInverse:
 
     @property
     def _is_diagonal(self) -> bool:
-        return all(reduction.is_diagonal for reduction in self._solver.reductions)
+        is_banded = isinstance(self._solver, LongAxisSolver)
+        return is_banded or all(reduction.is_diagonal for reduction in self._solver.reductions)
 
     @property
     def kernel(self) -> str:
-        """The kernel's name for reports: "diagonal" if every axis is, and else "recursive"."""
+        """The kernel's name for reports: "diagonal" if every axis is, "banded" or "recursive"."""
+        if isinstance(self._solver, LongAxisSolver):
+            return "banded"
         return _kernel_name(self._is_diagonal)
 
     def apply(self, rhs: Array, out: Array | None = None, transposed: bool = False) -> Array:
@@ -153,9 +161,10 @@ class ApproximateInverse:
         # The first equation of a pinned operator stands alone: weight · x₀ = b₀.
         holds_pin = self._pin_weight is not None and self._comm.rank == 0
         pinned_rhs: Any = rhs.flat[0] if holds_pin else 0.0
-        if pinned_rhs:
+        first = self._balancing_entry(rhs, transposed) if self._pin_weight is not None else 0.0
+        if holds_pin and first != pinned_rhs:
             rhs = rhs.copy()
-            rhs.flat[0] = 0
+            rhs.flat[0] = first
         solve = self._solver.solve_transposed if transposed else self._solver.solve
         out = solve(rhs, out)
         if self._scale != 1:
@@ -164,12 +173,27 @@ class ApproximateInverse:
             out.flat[0] = pinned_rhs / self._pin_weight
         return out
 
+    def _balancing_entry(self, rhs: Array, transposed: bool) -> float:
+        """Return the first entry with which a singular equation would have a solution.
+
+        In a strong form any will do, as dropping the null mode changes that entry alone.
+        """
+        is_weak = any(isinstance(pencil, WeakPencil) for pencil in self._operator.pencils)
+        solver = self._solver
+        if transposed or not is_weak or not solver.dropped or isinstance(solver, LongAxisSolver):
+            return 0.0
+        rows = [one.forward[[i]] for one, i in zip(solver.reductions, solver.dropped[0])]
+        tensor = FullTensor(rhs, self.shape, self._comm)
+        null_part = tensor.contracted([row / row[0, 0] for row in rows]).item()
+        return tensor.first_entry() - null_part
+
     def describe(self) -> list[str]:
         """Return the lines of the PC's view."""
         role = "exact solver" if self.is_exact else "preconditioner from a nearby operator"
         lines = [f"Laplace-like {role}, {self.kernel} kernel"]
         for axis, reduction in enumerate(self._solver.reductions):
-            kernel = _kernel_name(reduction.is_diagonal)
+            is_section = len(reduction.form) < self.shape[axis]
+            kernel = "banded" if is_section else _kernel_name(reduction.is_diagonal)
             lines.append(f"axis {axis}, size {self.shape[axis]}: {kernel} ({reduction.reason})")
         if not self._is_diagonal:
             lines.append(f"block size {self._solver.block_size}")
@@ -177,6 +201,22 @@ class ApproximateInverse:
             lines.append(f"null modes left out: {len(self._solver.dropped)}")
         lines.append(f"decompositions so far: {self._decomposition_count}")
         return lines
+
+
+def _have_same_modes(one: KroneckerSum, other: KroneckerSum) -> bool:
+    if isinstance(one, NestedSum) or isinstance(other, NestedSum):
+        is_nested = isinstance(one, NestedSum) and isinstance(other, NestedSum)
+        if not (is_nested and same_matrix(one.density, other.density)):  # type: ignore[attr-defined]
+            return False
+    return same_pencils(one.pencils, other.pencils)
+
+
+def _kernel_for(operator: KroneckerSum, method: str, comm: Comm, block_size: int) -> Kernel:
+    if isinstance(operator, NestedSum):
+        return NestedSolver(operator, method, comm, block_size)
+    if method == "auto" and (solver := long_axis_solver(operator.pencils, comm)):
+        return solver
+    return LaplaceLikeSolver(reduce_pencils(operator.pencils, method, comm), comm, block_size)
 
 
 def _kernel_name(is_diagonal: bool) -> str:

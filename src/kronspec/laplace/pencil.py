@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array, Matrix
 from ..errors import ProblemError
 from ..formats.mode_product import dense
+from .graded_pencil import symmetric_decomposition
 from .inverted_pencil import Decomposition, InvertedPencil, invert_pencil
 
 METHODS = ("auto", "recursive", "diagonal")
@@ -20,6 +21,7 @@ _CONDITION_PER_ROOT_SIZE = 4
 _CONDITION_ALLOWANCE = 10
 # How many of the lowest eigenvalues count for the sensitivity: one more than a null mode.
 _SENSITIVITY_MODES = 2
+_EQUILIBRATION_SWEEPS = 8  # each halves the digits by which rows and columns differ
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,40 @@ class ReducedPencil:
         return index if self.is_diagonal else len(self.form) - 1 - index
 
 
-def reduce_pencil(stiffness: Matrix, mass: Matrix, method: str) -> ReducedPencil:
+def reduce_pencil(
+    stiffness: Matrix, mass: Matrix, method: str, is_graded: bool = False
+) -> ReducedPencil:
     """Return the diagonal or the Schur form of a pencil, as `method`, one of METHODS, decides.
 
     "auto" diagonalizes if the eigenvalues are well conditioned. Raises ProblemError for a singular
-    pencil, or if "diagonal" cannot work.
+    pencil, or if "diagonal" cannot work. A pencil `is_graded` if its entries may be of any size.
     """
-    parts = [invert_pencil(*part) for part in _split_by_parity(dense(stiffness), dense(mass))]
+    stiffness, mass = dense(stiffness), dense(mass)
+    if not is_graded:
+        return _reduced(stiffness, mass, method)
+    if method != "recursive" and (found := symmetric_decomposition(stiffness, mass)):
+        return ReducedPencil(*found, _eigenvalues_of(found.form), True, "symmetric")
+    rows, columns = _equilibration(stiffness, mass)
+    scaled = _reduced(rows[:, None] * stiffness * columns, rows[:, None] * mass * columns, method)
+    return replace(
+        scaled, forward=scaled.forward * rows, backward=columns[:, None] * scaled.backward
+    )
+
+
+def _equilibration(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+    """Scales for the rows and the columns of a pencil on pieces of very different widths."""
+    ratios = np.abs(stiffness).max(axis=1) / np.abs(mass).max(axis=1)
+    least = ratios[ratios > 0].min() if ratios.any() else 1.0
+    sizes = np.abs(stiffness) + least * np.abs(mass)
+    rows, columns = np.ones((2, len(sizes)))
+    for _ in range(_EQUILIBRATION_SWEEPS):  # Ruiz's iteration
+        scaled = rows[:, None] * sizes * columns
+        rows, columns = rows / np.sqrt(scaled.max(axis=1)), columns / np.sqrt(scaled.max(axis=0))
+    return rows, columns
+
+
+def _reduced(stiffness: Array, mass: Array, method: str) -> ReducedPencil:
+    parts = [invert_pencil(*part) for part in _split_by_parity(stiffness, mass)]
     is_diagonal, reason = _choose_form(parts, method)
     if len(parts) > 1:
         reason += ", split into even and odd halves"

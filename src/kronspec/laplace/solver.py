@@ -10,7 +10,7 @@ import numpy as np
 from .._types import Array, Comm
 from ..formats.mode_product import PreparedMatrix
 from ..formats.slab_product import local_products
-from ..kronecker.operators import Pencil
+from ..kronecker.operators import Pencil, WeakPencil
 from ..kronecker.terms import same_matrix
 from ..parallel.collective import distribute_jobs
 from ..parallel.slabs import Slabs, cache_chunks
@@ -41,7 +41,10 @@ def reduce_pencils(pencils: Sequence[Pencil], method: str, comm: Comm) -> list[R
         for pencil in pencils
     ]
     distinct = sorted(set(first_equal))
-    jobs = [partial(reduce_pencil, *pencils[k], method) for k in distinct]
+    jobs = [
+        partial(reduce_pencil, *pencils[k], method, isinstance(pencils[k], WeakPencil))
+        for k in distinct
+    ]
     reductions = dict(zip(distinct, distribute_jobs(comm, jobs)))
     return [reductions[k] for k in first_equal]
 

@@ -15,7 +15,8 @@ from .options import read_choice
 from .pc import LaplaceLikePC, laplace_inverse_of
 from .runtime import PETSc
 
-RTOL_SHARE = 1 / 50  # of `tol`, since a residual is only within a modest factor of the error
+_RTOL_SHARE = 1 / 50  # of `tol`, since a residual is only within a modest factor of the error
+_ROUNDING_RTOL = 2e-14  # no contrast asks for less
 _FACTORIZATIONS = ("lu", "cholesky")  # PETSc's PC types that solve exactly
 _ABSOLUTE_TOLERANCE = 1e-300  # in effect none, so that the data's units do not matter
 _DIVERGENCE_TOLERANCE = 1e10  # empirical; high, so that a passing rise does not end a solve
@@ -49,6 +50,11 @@ def set_defaults(ksp: Any, operator: TensorMap, rtol: float, prefix: str | None 
     if pc_type == "python":
         ksp.pc.setType("python")
     return PCChoice(ksp, operator, kind if is_own else None, is_exact)
+
+
+def rtol_for(tol: float, least_contrast: float) -> float:
+    """Return the KSP's tolerance for an error of `tol`, where the PC may hide one by a factor."""
+    return max(_RTOL_SHARE * tol * least_contrast, min(_RTOL_SHARE * tol, _ROUNDING_RTOL))
 
 
 def is_laplace_like(operator: TensorMap) -> bool:

@@ -12,18 +12,22 @@ import scipy.special
 from ..equations.calculus import derivative
 from ..equations.expression import (
     EIGENVALUE,
+    ONE,
     TIME,
     U_T,
     Constant,
     Coordinate,
     Expression,
+    Impulse,
     U,
     apply,
+    select,
 )
 from ..errors import ProblemError, counted
 from ..fields.box import MAX_DIMENSION, Face, axis_names
 from .document import FileError, suggestion
 from .linearity import SizeCheck, require_known, require_linear_product
+from .piecewise import compared, delta_of, joined
 from .syntax import Node, TextError
 
 Value = Expression | list[Expression]  # a scalar or a vector
@@ -44,8 +48,10 @@ FUNCTIONS: dict[str, np.ufunc] = {
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _CALCULUS = {"lap": 1, "grad": 1, "div": 1, "dot": 2}  # with their numbers of arguments
+_UNRESERVED = {"where": 3, "delta": 1}  # likewise; a file may define these names for itself
 _LIKELY_MEANT = {
     "laplacian": "lap", "laplace": "lap", "nabla": "grad", "δu": "lap(u)", "δ": "lap", "pow": "^",
+    "if": "where", "heaviside": "where", "step": "where", "dirac": "delta",
     "uxx": "u_xx", "uyy": "u_yy", "uzz": "u_zz", "ut": "u_t", "un": "u_n", "dudn": "u_n",
 }  # fmt: skip
 _VARIABLES = [*axis_names(MAX_DIMENSION), TIME.name]
@@ -86,6 +92,9 @@ class Evaluator:
             "power": self._power,
             "sum": self._chain,
             "product": self._chain,
+            "comparison": lambda node: compared(node.text, *self._conditions(node.parts)),
+            "and": lambda node: joined("and", self._conditions(node.parts)),
+            "or": lambda node: joined("or", self._conditions(node.parts)),
         }
         try:
             return handlers[node.kind](node)
@@ -122,6 +131,20 @@ class Evaluator:
         if require_known(exponent, "an exponent with").value == 1:
             return base
         return require_known(base, "a power of") ** exponent
+
+    def _conditions(self, nodes: Iterable[Node]) -> list[Expression]:
+        return [require_known(self.scalar(node), "a comparison with") for node in nodes]
+
+    def _where(self, *parts: Node) -> Value:
+        (condition,), (first, second) = self._conditions(parts[:1]), map(self.value, parts[1:])
+        if isinstance(first, Expression) and isinstance(second, Expression):
+            symbols = first.symbols | second.symbols
+            if not (first.unknowns or second.unknowns or Impulse.NAME in symbols):
+                return apply(select, condition, first, second)
+        holds = joined("and", [condition])
+        return self._joined(
+            "+", self._joined("*", holds, first), self._joined("*", ONE - holds, second)
+        )
 
     def _chain(self, node: Node) -> Value:
         result = self.value(node.parts[0])
@@ -162,10 +185,12 @@ class Evaluator:
         return reduce(lambda a, b: self._arithmetic("+", a, b), terms)
 
     def _call(self, node: Node) -> Value:
-        name, parts = node.text.lower(), node.parts
+        name, parts = "delta" if node.text == "δ" else node.text.lower(), node.parts
         count = FUNCTIONS[name].nin if name in FUNCTIONS else _CALCULUS.get(name)
+        if node.text not in self._defined:
+            count = _UNRESERVED.get(name, count)
         if count is None:
-            advice = suggestion(name, [*FUNCTIONS, *_CALCULUS], _LIKELY_MEANT)
+            advice = suggestion(name, [*FUNCTIONS, *_CALCULUS, *_UNRESERVED], _LIKELY_MEANT)
             if is_reserved(name) or node.text in self._defined or advice is None:
                 advice = f"write {node.text}*(...) for a product"
             raise ProblemError(f"unknown function {node.text[:40]!r}: {advice}")
@@ -174,6 +199,11 @@ class Evaluator:
         if name in FUNCTIONS:
             arguments = (require_known(self.scalar(part), f"{name} of") for part in parts)
             return apply(FUNCTIONS[name], *arguments)
+        if name == "where":
+            return self._where(*parts)
+        if name == "delta":
+            argument = require_known(self.scalar(parts[0]), "delta of")
+            return delta_of(argument, len(self._coordinates))
         if name == "dot":
             pairs = zip(*map(self._vector, parts))
             return self._sum(self._arithmetic("*", a, b) for a, b in pairs)

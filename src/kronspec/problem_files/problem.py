@@ -5,26 +5,30 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..equations.conditions import BoundaryCondition, FaceCondition, Periodic, face_keys
+from ..equations.conditions import BoundaryCondition, Bounded, FaceCondition, Periodic, face_keys
 from ..equations.expression import ONE, TIME
 from ..equations.formula import to_data
 from ..equations.linear_equation import LinearEquation
 from ..equations.operators import Operator
 from ..errors import ProblemError
 from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, Face, as_box, axis_names
-from ..fields.request import as_degree, as_format, as_tolerance
+from ..fields.request import AUTO, as_breaks, as_degree, as_format, as_tolerance
 from ..fields.sampling.data import at_time
 from .document import Document, Entry, FileError
 from .petsc_options import read_options
 from .reader import Reader, as_list
 
 KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
-_TABLES = ["define", "boundary", "time", "eigen", "petsc"]
+_TABLES = ["breaks", "define", "boundary", "time", "eigen", "petsc"]
 _TIME_KEYS = ["u0", "dt", "times"]
+_NAMED_CONDITIONS: dict[str, Callable[[], BoundaryCondition]] = {
+    "periodic": Periodic,
+    "bounded": Bounded,
+}
 _LIKELY_MEANT = {
     "pde": "equation", "domain": "box", "n": "degree", "tolerance": "tol", "bc": "boundary",
     "options": "petsc", "all": "*", "initial": "u0", "end": "times", "t_end": "times",
-    "step": "dt", "count": "k", "nev": "k", "shift": "target",
+    "step": "dt", "count": "k", "nev": "k", "shift": "target", "cuts": "breaks",
 }  # fmt: skip
 
 Entries = dict[str, Entry]
@@ -61,6 +65,7 @@ def read_problem(name: str, raw: bytes) -> ProblemFile:
         raise FileError(f'{name}:1:1: the file needs a line such as equation = "-lap(u) = 1"')
     dim = _dimension(top)
     definitions = top["define"].entries(fold_case=False) if "define" in top else {}
+    _refuse_misplaced_breaks(top)
     reader = Reader(definitions, dim, has_time="time" in top)
 
     settings = _read_settings(top, reader)
@@ -109,7 +114,32 @@ def _read_settings(top: Entries, reader: Reader) -> dict[str, Any]:
         if key in readers:
             with entry.placing_errors():
                 settings[key] = readers[key](entry)
+    if "breaks" in top:
+        settings["breaks"] = _read_breaks(top["breaks"], settings["box"], reader)
     return settings
+
+
+def _read_breaks(entry: Entry, box: Box, reader: Reader) -> Any:
+    if str(entry.value).strip().lower() == AUTO:
+        return AUTO
+    if not isinstance(entry.value, dict):
+        raise entry.error('this must be "auto", or cuts by axis, as in { z = [0, 0.5] }')
+    breaks = {}
+    for name, cuts in entry.entries(list(axis_names(reader.dim))).items():
+        with cuts.placing_errors():
+            breaks[name] = reader.numbers(cuts, cuts.value)
+            as_breaks(breaks, box)
+    return breaks
+
+
+def _refuse_misplaced_breaks(top: Entries) -> None:
+    """Unlike the other keys, this one is also a name that a file may define."""
+    for name, table in top.items():
+        values = table.value if isinstance(table.value, dict) else {}
+        is_key = values.get("breaks") == AUTO or isinstance(values.get("breaks"), dict)
+        if is_key and AUTO not in map(str.lower, values):
+            entry = Entry(table.document, name, "breaks", values["breaks"])
+            raise entry.error(f"this key belongs above the first table, not under [{name}]")
 
 
 def _problem_of(top: Entries, reader: Reader, equation: LinearEquation) -> ProblemFile:
@@ -168,8 +198,8 @@ def _read_boundary(table: Entry, reader: Reader) -> dict[str, list[BoundaryCondi
     entries = table.entries(keys, _LIKELY_MEANT)
 
     def condition(entry: Entry, text: Any, face: Face) -> BoundaryCondition:
-        if isinstance(text, str) and text.strip().lower() == "periodic":
-            return Periodic()
+        if isinstance(text, str) and (word := text.strip().lower()) in _NAMED_CONDITIONS:
+            return _NAMED_CONDITIONS[word]()
         return reader.equation(entry, text, partial(_face_condition, face), face)
 
     bc = {}

@@ -56,7 +56,7 @@ class Reader:
             return to_data(expression)
 
     def number(self, entry: Entry, value: Any) -> float:
-        if callable(number := self.data(entry, value)):
+        if not isinstance(number := self.data(entry, value), float):
             raise entry.error("this must be a number, which cannot depend on x, y, z or t")
         return number
 

@@ -3,18 +3,19 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 40  # well within Python's limit on recursion
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-_SYMBOLS = {"**": "^", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"}
+_SYMBOLS = {"**": "^", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">="}
 _LETTERS = {"π": "pi", "λ": "lambda"}
 _TOKEN = re.compile(
     r"""\s*(?: (?P<number> (?:[0-9]+\.?[0-9]*|\.[0-9]+) (?:[eE][-+]?[0-9]+)? )
              | (?P<power> ⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+ )
              | (?P<name> [^\W\d⁰¹²³⁴⁵⁶⁷⁸⁹] [^\W⁰¹²³⁴⁵⁶⁷⁸⁹]* )
-             | (?P<symbol> \*\* | \S ) )""",
+             | (?P<symbol> \*\* | [<>!]= | \S ) )""",
     re.VERBOSE,
 )
 _ADVICE = {
@@ -22,7 +23,10 @@ _ADVICE = {
     "=": "an equation has a single =, and other expressions have none",
     ".": "write names with no prefix, as in sin(x)",
     "'": "write derivatives as u_x or u_xx",
-    "|": "write abs(x)",
+    "|": "write abs(x), or join two comparisons by the word or",
+    "&": "join two comparisons by the word and",
+    "!=": "the comparisons are <, <=, > and >=",
+    "?": "write where(x < 0, a, b)",
     "∇": "write grad(u), div(...) or lap(u)",
     "∂": "write derivatives as u_x or u_xx",
     "\ufffd": "the file is not UTF-8, so save it as that",
@@ -39,9 +43,9 @@ class TextError(Exception):
 
 @dataclass(frozen=True)
 class Node:
-    """Syntax: a number, name, call, list, negation, power, or chain of sums or products.
+    """Syntax: a number, name, call, list, negation, power, comparison, "and", "or", sum or product.
 
-    The `text` of a chain has the operator before each of its parts but the first.
+    The `text` of a sum or a product has the operator before each of its parts but the first.
     """
 
     kind: str
@@ -53,7 +57,7 @@ class Node:
 def parse_expression(text: str) -> Node:
     """The syntax of an expression."""
     parser = _Parser(text)
-    node = parser.sum()
+    node = parser.expression()
     parser.expect("")
     return node
 
@@ -61,11 +65,11 @@ def parse_expression(text: str) -> Node:
 def parse_equation(text: str) -> Node:
     """The syntax of an equation's left side minus its right."""
     parser = _Parser(text)
-    left = parser.sum()
+    left = parser.expression()
     if parser.token.text == "":
         raise TextError("an equation needs two sides, as in 'u = 0'", parser.token.offset)
     parser.expect("=")
-    right = parser.sum()
+    right = parser.expression()
     parser.expect("")
     return Node("sum", "-", left.offset, (left, right))
 
@@ -111,7 +115,9 @@ class _Parser:
         found = self.token
         if not found.text:
             return TextError(f"the expression ends too soon: expected {wanted}", found.offset)
-        if found.kind != "symbol" or found.text == "(":
+        if found.text in ("if", "else"):
+            advice = _ADVICE["?"]
+        elif found.kind != "symbol" or found.text == "(":
             advice = "write * for a product, as in 2*x, and parentheses for a call, as in sin(x)"
         elif found.text == ")" and wanted == "an operator":
             advice = "it closes no parenthesis"
@@ -119,7 +125,27 @@ class _Parser:
             advice = _ADVICE.get(found.text, f"expected {wanted}")
         return TextError(f"unexpected {found.text[:20]!r}: {advice}", found.offset)
 
-    def sum(self) -> Node:
+    def expression(self) -> Node:
+        return self._logic("or", partial(self._logic, "and", self._comparison))
+
+    def _logic(self, word: str, operand: Callable[[], Node]) -> Node:
+        # Only here is the word an operator, so a file may still define it as a name.
+        parts = [operand()]
+        while self.token.kind == "name" and self.token.text.lower() == word:
+            self._tokens.pop()
+            parts.append(operand())
+        return Node(word, "", parts[0].offset, tuple(parts)) if parts[1:] else parts[0]
+
+    def _comparison(self) -> Node:
+        """A sum, or a chain such as 0 < x < 1, which holds where each link does."""
+        left, links = self._sum(), []
+        while sign := self._take("<", "<=", ">", ">="):
+            right = self._sum()
+            links.append(Node("comparison", sign.text, left.offset, (left, right)))
+            left = right
+        return Node("and", "", links[0].offset, tuple(links)) if links else left
+
+    def _sum(self) -> Node:
         return self._chain("sum", self._product, "+", "-")
 
     def _product(self) -> Node:
@@ -150,7 +176,7 @@ class _Parser:
     def _atom(self) -> Node:
         start = self.token
         if self._take("("):
-            node = self.sum()
+            node = self.expression()
             self.expect(")")
             return node
         if self._take("["):
@@ -163,8 +189,8 @@ class _Parser:
         return start
 
     def _items(self, closer: str) -> tuple[Node, ...]:
-        items = [self.sum()]
+        items = [self.expression()]
         while self._take(","):
-            items.append(self.sum())
+            items.append(self.expression())
         self.expect(closer)
         return tuple(items)

@@ -9,12 +9,10 @@ import numpy as np
 from .._types import Array, Shape
 from ..basis.decay import EPS
 from ..discretize.problem import Problem
-from ..errors import Caution, Severity, warn_inaccurate
+from ..errors import BREAKS_ADVICE, Caution, Severity, warn_inaccurate
+from ..fields.pieces.left_out import MARGIN, Locus, in_words
 
 ATTAINABLE_TOL = 40 * EPS  # a smaller tolerance is read as this one
-# At a jump the largest error is the jump's size, at any degree. So the error is given for outside
-# this share of each side, which from degree 16 on is wider than the grid's spacing at a face.
-JUMP_MARGIN = 0.01
 _GROSS_ERROR = 1e-3  # no one who fixes a degree means to get fewer digits than this
 
 
@@ -45,7 +43,11 @@ class Accuracy:
     cautions : list of Caution
     has_jump : bool
         Whether the solution jumps along such an edge. No polynomial follows that, so the errors
-        are those at a distance of `JUMP_MARGIN` times the box's side from the faces.
+        are those at a distance of `MARGIN` times the box's side from the faces.
+    products : list of ndarray
+        On pieces, the rest of each axis's `Tails`.
+    left_out : list of Locus
+        On pieces, the places near which no error counts.
     """
 
     degree: Shape
@@ -62,6 +64,8 @@ class Accuracy:
     has_jump: bool = False
     carried: float = 0.0
     peak: float = 0.0
+    products: list[Array] = field(default_factory=list)
+    left_out: list[Locus] = field(default_factory=list)
 
     @classmethod
     def worst(cls, several: "Sequence[Accuracy]") -> "Accuracy":
@@ -83,6 +87,7 @@ class Accuracy:
             list(dict.fromkeys(edge for one in several for edge in one.disagreements)),
             list(dict.fromkeys(caution for one in several for caution in one.cautions)),
             any(one.has_jump for one in several),
+            products=[np.sum(parts, axis=0) for parts in zip(*(one.products for one in several))],
         )
 
     def note_disagreements(self, edges: list[tuple[str, str]], problem: Problem) -> None:
@@ -134,16 +139,22 @@ class Accuracy:
             f"the error is about {self.estimate:.1e} ({self.relative:.1e} relative) "
             f"at degree {self.degree}"
         )
+        if self.left_out:
+            reached += f", except {in_words(self.left_out)}"
         doubts = "; ".join(caution.reason for caution in self.cautions)
         if self.is_void:
-            warn_inaccurate(f"the answer cannot be trusted: {doubts}")
+            is_narrow = not self.products and any(
+                word in doubts for word in ("too fast", "feature")
+            )
+            advice = f"; {BREAKS_ADVICE}" if is_narrow else ""
+            warn_inaccurate(f"the answer cannot be trusted: {doubts}{advice}")
         elif self.disagreements:
             edges = ", ".join(f"{a} and {b}" for a, b in self.disagreements)
             if self.has_jump:
-                reached += f", except within {JUMP_MARGIN:.0%} of the box's side from a face"
+                reached += f", except within {MARGIN:.0%} of the box's side from a face"
             warn_inaccurate(
                 f"the boundary data disagree along the edges between {edges}, "
-                f"so the solution is not smooth there: {reached}"
+                f"so the solution is not smooth there: {reached}; {BREAKS_ADVICE}"
             )
         elif self.meets(tol):
             return
@@ -158,4 +169,11 @@ class Accuracy:
             elif self.coefficients > self.estimate / 3:
                 cause = "a coefficient that the operator differentiates is not smooth"
             cause = doubts or cause or "the degree is too low for this solution"
+            if (
+                not self.products
+                and "breaks" not in cause
+                and self.floor < self.estimate / 2 + self.coefficients
+                and self.carried < self.estimate / 2
+            ):
+                cause += f". If there are layers, peaks or singularities, {BREAKS_ADVICE}"
             warn_inaccurate(f"tol = {tol:g} was not reached: {reached}; {cause}")

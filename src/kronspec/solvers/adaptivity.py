@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Shape
 from ..discretize.data_survey import DataSurvey
 from ..discretize.problem import Problem
+from ..errors import BREAKS_ADVICE
 from ..fields.box import axis_name
 from ..fields.request import Request
 from ..fields.sampling.grid_function import GridFunction
@@ -32,6 +33,8 @@ _BELOW_STUCK_AXIS = 10  # other axes go no further than this below one that is a
 # The work, in unknowns solved directly, up to which algebraic convergence is borne: degree 180
 # or so in three dimensions, and in low rank degree 2500.
 _PATIENCE, _LOW_RANK_PATIENCE = 6e6, 2500.0**3
+# In those units, decomposing an axis, for each cube of its size. In 3-D the unknowns outweigh it.
+_DECOMPOSITION_COST = 1 / 60
 # Convergence is algebraic if its order has grown by less than this factor plus this amount, and
 # the last coefficients are this far below the solution, as those of an unresolved wave are not.
 _ORDER_GROWTH, _ORDER_SLACK, _DECAY_BEGUN = 1.25, 0.3, 1e-2
@@ -47,7 +50,11 @@ class Adaptivity:
     ----------
     cause : str
         Why `refine` stopped short of the tolerance, if it did and knows.
+    must_resolve_data : bool
+        Whether the data is an answer itself, as an initial state is at t = 0.
     """
+
+    must_resolve_data = False
 
     def __init__(self, request: Request, tol: float, vectors: int) -> None:
         self._request, self._limit = request, request.max_degree
@@ -72,6 +79,8 @@ class Adaptivity:
         for_hidden_data = survey.degree_for_hidden_data()
         if self._request.degree is not None:
             return self._request.space(self._request.degree)
+        survey.hold_to_dense_degree()
+        self._limit = self._request.max_degree
         needs = [for_hidden_data, *survey.needs(self._tol)]
         self._rough_axes = {axis for need in needs for axis, n in enumerate(need) if n is None}
 
@@ -142,19 +151,25 @@ class Adaptivity:
             for axis, n in enumerate(degree)
         )
         order, cause = self._algebraic_order(), ""
+        advice = f"; {BREAKS_ADVICE}{' in the full format' * space.format.is_low_rank}"
         if order is not None:
             cause = (
                 f"convergence is only algebraic, like degree^-{order:.1f}, because the solution "
                 "is not smooth, as is usual at the edges of a box or where the data is rough"
+                f"{advice}"
             )
             if order < _LEAST_ORDER:
                 cause = (
                     "convergence is algebraic at best: the solution is not smooth, or has detail "
                     "that needs a far higher max_degree"
+                    f"{advice}"
                 )
         elif stuck:
             cause = f"max_degree is too low along {' and '.join(map(axis_name, stuck))}"
+            cause += f". If the detail is in layers or peaks, {advice[2:]}"
         work = math.prod(space.with_degree(raised).shape) * attempt.cost
+        if space.dim < 3 and not space.format.is_low_rank:
+            work += _DECOMPOSITION_COST * sum(n**3 for n in raised)
         return degree if order is not None and work > self._patience else raised, cause
 
     def _raised(self, space: Space, accuracy: Accuracy, axis: int, goal: float) -> int:

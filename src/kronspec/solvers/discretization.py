@@ -3,6 +3,7 @@
 from ..discretize.assembly import ROUTES
 from ..discretize.discrete_problem import DiscreteProblem
 from ..discretize.problem import Problem
+from ..discretize.weak.discrete_problem import WeakDiscreteProblem
 from ..fields.space import Space
 from ..petsc.mats.shell import MAT_TYPES
 from ..petsc.options import SolverOptions
@@ -24,7 +25,8 @@ def discretize(
     if route == "auto" and mat_type(options) == "aij":
         route = "kronecker"  # a coefficient on the grid has no entries to assemble
     with PETSc.Log.Event("KronDiscretize"):
-        discrete = DiscreteProblem(problem, space, tol, route)
+        kind = DiscreteProblem if problem.weak is None else WeakDiscreteProblem
+        discrete = kind(problem, space, tol, route)
     if not discrete.is_laplace_like:
         require_room(space, ITERATIVE_VECTORS)
     return discrete

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..fields.space import Space
+from ..laplace.long_axis import is_long
 from ..parallel.memory import memory_shortage
 from ..petsc.runtime import PETSc
 
 # Tensors of full size that a solve holds at once: a direct one, and one with a GMRES basis.
 DIRECT_VECTORS, ITERATIVE_VECTORS = 5, 30
 _DENSE_MATRICES = 14  # of each distinct axis, while its pencil is decomposed
+_BAND_VECTORS = 60  # what the matrix and the factors of a long axis's narrow bands come to
 _MAX_LOW_RANK_DEGREE = 2**20  # where the factors of a low-rank solve take tens of GB
 
 
@@ -24,7 +26,11 @@ def shortage(space: Space, vectors: float) -> str | None:
         return f"degree {degree} needs too much memory: the limit is {_MAX_LOW_RANK_DEGREE}"
     entries, largest_index = math.prod(space.shape), np.iinfo(PETSc.IntType).max
     slab = space.layout.thickest * math.prod(space.shape[1:])
+    *others, longest = sorted(space.shape)
     matrices = _DENSE_MATRICES * sum(n**2 for n in set(space.shape))
+    if is_long(longest, others):
+        matrices = _DENSE_MATRICES * sum(n**2 for n in set(others))
+        vectors += _BAND_VECTORS
     bytes_each = space.dtype.itemsize * (vectors * slab + matrices)
     if entries > largest_index:
         return (

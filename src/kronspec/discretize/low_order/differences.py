@@ -36,6 +36,8 @@ class Differences:
     @property
     def obstacle(self) -> str | None:
         """Why there are no such differences, or None if there are."""
+        if self.problem.weak is not None:
+            return "it cannot take breaks, Bounded() or a Delta"
         for k, (axis, order) in enumerate(zip(self.trial.axes, self.problem.orders)):
             if axis.low_order is None:
                 cause = f"the order {order}" if order > 2 else "the degree or the conditions"

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array, Comm, Shape
 from ...equations.conditions import Constraint
-from ...fields.box import Box
+from ...fields.box import Box, Face
 from ...fields.grid import Grid
 from ...fields.sampling.grid_function import GridFunction
 from ..coefficients import Coefficient, Orders
@@ -54,6 +54,10 @@ class BoundEquation:
     def is_linked(self, axis: int) -> bool:
         """Whether the conditions of an axis link its two faces, as periodic ones do."""
         return any(c.row.low and c.row.high for c in self._constraints[axis])
+
+    def is_bounded(self, face: Face) -> bool:
+        """Whether a face's condition is only that the solution be finite."""
+        return any(c.is_bounded and c.face == face for c in self._constraints[face.axis])
 
     def split(self, axis: int) -> tuple[int, int] | None:
         """The numbers of conditions on the low and the high face.

@@ -19,10 +19,11 @@ def pole_cautions(equation: BoundEquation) -> list[Caution]:
         if split is None or axis not in equation.leading:
             continue
         for side, count, is_singular in zip((-1, 1), split, _singular_faces(equation, axis)):
-            if count and is_singular:
+            if count and is_singular and not equation.is_bounded(Face(axis, side)):
                 reason = (
                     f"the equation is singular on the face {Face(axis, side).name}, so only a "
-                    "condition that the regular solution meets anyway can hold there"
+                    "condition that the regular solution meets anyway can hold there. Bounded() is "
+                    "the condition for such a face"
                 )
                 cautions.append(Caution(reason))
     return cautions

@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from numbers import Complex
 from types import FunctionType
@@ -70,7 +70,28 @@ class Separable:
         return sum(products, np.zeros(np.broadcast_shapes(*(x.shape for x in points))))
 
 
-class TensorData(ABC):
+class Tabulated(ABC):
+    """Callable data that is a polynomial between knots of its own."""
+
+    @property
+    @abstractmethod
+    def _knots(self) -> Sequence[Sequence[float]]:
+        """For each axis, the coordinates at which it may be other than smooth."""
+
+
+class Composite(ABC):
+    """Data that is no function itself, but has functions as its parts. `Delta` is such."""
+
+    @property
+    @abstractmethod
+    def _parts(self) -> list[Data]: ...
+
+    @abstractmethod
+    def _mapped(self, change: Callable[[Data], Data]) -> "Composite":
+        """The same with each part changed."""
+
+
+class TensorData(Tabulated):
     """Data that is held as coefficients, so that mode products sample it. `Field` is such."""
 
     @property
@@ -122,6 +143,8 @@ def as_data(data: Any, dim: int, label: str) -> Data:
     """A user's data as a float or a callable of `dim` coordinates, or a `ProblemError`."""
     if is_number(data):
         return as_real(data, label)
+    if isinstance(data, Composite):
+        raise ProblemError(f"{label} cannot be a Delta: only a source or an initial state can")
     if not callable(data):
         kind = f"an array of shape {data.shape}" if isinstance(data, np.ndarray) else repr(data)
         raise ProblemError(
@@ -142,8 +165,8 @@ def _takes_arguments(function: Callable[..., Any], count: int) -> bool:
         return count == 1
     if isinstance(function, np.ufunc):
         return function.nin == count  # further arguments would be overwritten as outputs
-    if isinstance(function, TensorData):
-        return len(function.box) == count
+    if isinstance(function, Tabulated):
+        return len(function._knots) == count
     is_plain = type(function) is FunctionType and not vars(function)  # with no other signature
     code = function.__code__ if is_plain else None
     if code and code.co_argcount == count and not code.co_kwonlyargcount:
@@ -170,6 +193,8 @@ def _wrapped(function: Any) -> Any:
 
 def depends_on_time(data: Any) -> bool:
     """Whether the data is a callable with a parameter named t that no `partial` has bound."""
+    if isinstance(data, Composite):
+        return any(map(depends_on_time, data._parts))
     if not callable(data):
         return False
     inner = data
@@ -191,6 +216,8 @@ def at_time(data: Any, time: float | None) -> Any:
     """
     if time is None or not depends_on_time(data):
         return data
+    if isinstance(data, Composite):
+        return data._mapped(partial(at_time, time=time))
     parameters = _signature(data).parameters
     if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY:
         return partial(data, t=time)
@@ -218,6 +245,9 @@ def refuse_misread_time(coefficients: Iterable[Any], others: Iterable[Any], dim:
             "a coefficient has a parameter named t, but evolve does not yet take coefficients "
             f"that depend on the time. {advice}"
         )
+    others = [
+        p for data in others for p in (data._parts if isinstance(data, Composite) else [data])
+    ]
     for data in (*coefficients, *others):
         _require_coordinates(data, dim)
         terms = data._terms if isinstance(data, Separable) else []
@@ -234,6 +264,8 @@ def initial_state(data: Any, dim: int) -> Any:
 
     If the box's coordinates need its place, it is one of them.
     """
+    if isinstance(data, Composite):
+        return data._mapped(partial(initial_state, dim=dim))
     if not depends_on_time(data) or not _takes_arguments(at_time(data, 0.0), dim):
         return data
     has_default = _signature(data).parameters["t"].default is not inspect.Parameter.empty

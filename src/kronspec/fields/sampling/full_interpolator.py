@@ -16,7 +16,7 @@ from ..box import Face
 from .grid_function import GridFunction
 from .interpolator import Interpolator
 
-_LARGEST_ANALYSIS = 1024  # a longer single axis is transformed by FFT, with no square matrix
+_LARGEST_ANALYSIS = 1024  # a longer axis is transformed by FFT, with no square matrix
 
 
 class FullInterpolator(Interpolator):
@@ -29,8 +29,13 @@ class FullInterpolator(Interpolator):
         space = self.space
         then = then or [sp.identity(n, format="csr") for n in space.shape]
         terms = function.separated(self.grid)
-        if terms is None and space.dim == 1 and space.shape[0] > _LARGEST_ANALYSIS:
-            terms = CP([function.all_values(self.grid)[:, None]])
+        if terms is None and max(space.shape) > _LARGEST_ANALYSIS:
+            values = np.broadcast_to(function(self.grid), self.grid.slabs.local_shape)
+            transforms = [
+                basis.to_coefficients if basis.size > _LARGEST_ANALYSIS else basis.analysis()
+                for basis in space.bases
+            ]
+            return self.grid.tensor(np.array(values)).mode_products(transforms).mode_products(then)
         if terms is None:
             return self._streamed(function, then)
         terms = terms.mode_products([basis.to_coefficients for basis in space.bases])

@@ -18,7 +18,7 @@ from ...parallel.slabs import cache_chunks
 from ...parallel.turns import in_force
 from ..grid import Grid, scattered_points
 from . import calling
-from .data import COMPLEX_REFUSAL, Separable, Series, TensorData, as_data
+from .data import COMPLEX_REFUSAL, Separable, Series, Tabulated, TensorData, as_data
 from .grid_function import GridFunction
 from .singular import mended
 
@@ -184,7 +184,7 @@ class Sampler(GridFunction):
         if size <= max(1, _RECHECK_GROWTH * self._checked_size) and size < _ALWAYS_CHECKED:
             return False
         is_pointwise = style in (calling.point_by_point, calling.in_arrays_of_one)
-        return not is_pointwise and not isinstance(self.data, TensorData | Series)
+        return not is_pointwise and not isinstance(self.data, Tabulated | Series)
 
     def _mended(self, values: Array, points: list[Array], grid: Grid) -> Array:
         """The values with others in place of those at isolated singularities, or a refusal."""

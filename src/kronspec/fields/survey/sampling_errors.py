@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._types import Array
+from ...basis.polynomial import ChebyshevBasis
 from ...parallel.messages import global_max
 from ..grid import Grid
 from ..sampling.grid_function import GridFunction
 from ..space import Space
 from .lines import TRANSFORM_NOISE, line_series
 
+_SHORT_AXIS = 300
 # The lines across each other axis on which aliasing is measured, about a hundred in all.
 _ALIASING_LINES = {1: 100, 2: 100, 3: 10}
 
@@ -27,12 +29,13 @@ def sampling_errors(
     lines = Grid.scattered(space.box, _ALIASING_LINES[space.dim], space.comm)
     errors = np.zeros((2, space.dim))
     for axis, basis in enumerate(space.bases):
-        finer, aliases = basis.oversampled()
+        finer, aliases = ChebyshevBasis(basis.interval, basis.degree).oversampled()
         sizes = np.abs(line_series(function, lines, axis, finer))
         modes = np.append(aliases, 0)
         weights = np.ones(len(modes)) if response is None else response(axis, modes)
         noise = weights[-1] * sizes[basis.size :].mean()  # which the lowest mode has too
-        sizes[sizes < TRANSFORM_NOISE * sizes.max()] = 0
+        # A long axis is there for fast waves, in which rounding the coordinates leaves more noise.
+        sizes[sizes < TRANSFORM_NOISE * max(1, basis.size / _SHORT_AXIS) * sizes.max()] = 0
         errors[:, axis] = (weights[:-1] @ sizes[basis.size :]).max(), noise
     aliased, noise = global_max(space.comm, errors)
     return aliased, float(noise.max())

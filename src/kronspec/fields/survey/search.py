@@ -64,6 +64,12 @@ def search(
     return Finding(degree, Caution(reason, Severity.VOIDS))
 
 
+def nonzero_point(sampler: Sampler, space: Space, face: Face | None) -> Grid | None:
+    """A grid of one point at which the data is not zero, if a hard look finds one. Collective."""
+    is_plain = isinstance(sampler.data, TensorData) or _has_no_hiding_place(sampler, space, face)
+    return _nonzero_point(sampler, space, face, is_plain)
+
+
 def _has_no_hiding_place(sampler: Sampler, space: Space, face: Face | None) -> bool:
     known: list[float | None] = [None] * space.dim
     if face is not None:

@@ -94,8 +94,10 @@ class EigenAttempt(Attempt):
 
     def _moments(self, u: Field) -> list[complex]:
         """The L² inner products of the eigenfunctions with a field."""
-        moments = u._tensor.mode_products([basis.gram_product for basis in u._space.bases])
-        moments = self.space.transferred(moments, u._space)
+        bases, own = u._space.bases, self.space.bases
+        moments = u._tensor.mode_products([basis.gram_product for basis in bases])
+        nested = (fine.transfer_from(coarse) for fine, coarse in zip(bases, own))
+        moments = moments.mode_products([None if m is None else m.T for m in nested])
         return [solution.field._tensor.inner(moments) for solution in self.solutions]
 
     def _correction(self, j: int, parts: Array, gram: Array, shift: float) -> Array:

@@ -52,7 +52,7 @@ class EigenDriver:
         assert problem.mass is not None
         self._problem, self._count, self._target = problem, count, target
         self._tol, self._options = request.tol, options
-        self._max_degree = request.degree or request.max_degree
+        self._max_degree, self._is_fixed = request.max_degree, request.degree is not None
         # B may change sign, and then its plain mean says nothing of its size.
         mass = Scales(problem.mass, problem.orders, problem.box, problem.comm, _mean_modulus)
         self._mass_unit = mass.largest_term
@@ -76,13 +76,15 @@ class EigenDriver:
         if len(subspace.basis) >= count:
             return discrete, subspace
         # There is a finite eigenvalue for about each point of the grid where B is not zero.
-        doubled = tuple(max(n, min(2 * n, most)) for n, most in zip(space.degree, self._max_degree))
-        if doubled == space.degree:
+        doubled = space.with_resolution(
+            [*map(min, 2 * np.array(space.resolution), self._max_degree)]
+        )
+        if doubled.shape == space.shape or self._is_fixed:
             raise ProblemError(
                 f"B is zero on so much of the box that degree {space.degree} has only "
                 f"{counted(len(subspace.basis), 'finite eigenvalue')}, and k is {count}"
             )
-        return self._subspace_on(space.with_degree(doubled))
+        return self._subspace_on(doubled)
 
     def solve_on(self, space: Space) -> EigenAttempt:
         """The eigenpairs on a space, or on a finer one if that has too few."""
@@ -104,7 +106,7 @@ class EigenDriver:
         attempt.wave_degree = self._wave_degree(discrete, subspace.axis_spectra, reach)
         attempt.least_degree = tuple(
             needed + _RESOLVING_DEGREES if needed > n else n
-            for needed, n in zip(attempt.wave_degree, attempt.space.degree)
+            for needed, n in zip(attempt.wave_degree, attempt.space.resolution)
         )
         attempt.cost = count * (_DIRECT_COST if subspace.is_direct else _ITERATIVE_COST)
         return attempt

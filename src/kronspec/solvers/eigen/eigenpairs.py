@@ -7,6 +7,8 @@ import scipy.linalg
 
 from ..._types import Array
 from ...basis.decay import EPS
+from ...basis.interface import Basis
+from ...basis.pieces.piecewise import PiecewiseBasis
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.field import Field
 from ...fields.sampling.grid_function import ComputedFunction
@@ -46,12 +48,17 @@ class RayleighRitz:
     ) -> None:
         self._discrete, self._subspace, self._comm = discrete, subspace, discrete.comm
         self._count, self._target, self._spacing = count, target, spacing
-        # Within the subspace A Z = M Z K. Least squares gives the small matrix K.
-        images = [discrete.mass.apply(z, self._comm) for z in subspace.basis]
+        # Within the subspace A Z = M Z K. Least squares gives the small matrix K, or Galerkin's
+        # method where that is symmetric and definite, since it then squares the vectors' errors.
+        tests = images = [discrete.mass.apply(z, self._comm) for z in subspace.basis]
+        if discrete.is_self_adjoint and self._is_definite(
+            self._inner_products(subspace.basis, images)
+        ):
+            tests = subspace.basis
         stiff_images = (discrete.stiffness.apply(z, self._comm) for z in subspace.basis)
-        stiffness = self._inner_products(images, stiff_images)
-        overlap = self._inner_products(images, images)
-        del images
+        stiffness = self._inner_products(tests, stiff_images)
+        overlap = self._inner_products(tests, images)
+        del tests, images
 
         def nearest_part() -> tuple[Array, Array]:
             form, vectors = schur.sorted_schur(np.linalg.solve(overlap, stiffness), target)
@@ -91,7 +98,7 @@ class RayleighRitz:
     def _solution(self, value: complex, weights: Array) -> Solution:
         discrete, subspace, unknowns = self._discrete, self._subspace, self._combination(weights)
         u = self._field(unknowns)
-        u = u * (_phase(u._tensor) / u.norm())
+        u = u * (_phase(u) / u.norm())
         residual, misfit = self._residual(value, unknowns), discrete.lifting().misfit(u._tensor)
         accuracy = accuracy_from_decay(
             u,
@@ -119,10 +126,13 @@ class RayleighRitz:
         if density is not None:
             gram = self._gram_matrix(tensors, (self._times(density, t) for t in tensors))
             # Aliasing in the products spoils it for functions that are not resolved.
-            spectrum = np.linalg.eigvalsh(gram)
-            if broadcast(self._comm, spectrum[0] > _DEFINITE * spectrum[-1]):
+            if self._is_definite(gram):
                 return scipy.linalg.cholesky(gram)
         return scipy.linalg.cholesky(self._gram_matrix(tensors, tensors))
+
+    def _is_definite(self, gram: Array) -> bool:
+        spectrum = np.linalg.eigvalsh(gram)
+        return broadcast(self._comm, spectrum[0] > _DEFINITE * abs(spectrum[-1]))
 
     def _gram_matrix(self, tensors: list[Tensor], weighted: Iterable[Tensor]) -> Array:
         gram_products = [basis.gram_product for basis in self._discrete.space.bases]
@@ -142,7 +152,7 @@ class RayleighRitz:
 
     def _times(self, density: Array, tensor: Tensor) -> Tensor:
         """The coefficients of a function times values on the grid."""
-        values = tensor.mode_products([axis.to_grid(0) for axis in self._discrete.trial.axes])
+        values = tensor.mode_products([b.evaluation(b.points) for b in self._discrete.space.bases])
         product = ComputedFunction(lambda grid: density * values.slab())
         return self._discrete.interpolator.coefficients(product)
 
@@ -161,9 +171,16 @@ class RayleighRitz:
         return Field(trial.space, trial.coefficients(trial.tensor(unknowns)))
 
 
-def _phase(tensor: Tensor) -> complex:
+def _phase(u: Field) -> complex:
     """The factor that makes the first large low coefficient positive."""
-    corner = tensor.contracted([np.eye(min(n, _PHASE_COEFFICIENTS), n) for n in tensor.shape])
+
+    def low_modes(basis: Basis) -> Array:
+        if not basis.cuts:
+            return np.eye(min(basis.size, _PHASE_COEFFICIENTS), basis.size)
+        whole = PiecewiseBasis(basis.interval, (), [_PHASE_COEFFICIENTS - 1])
+        return whole.projection_from(basis).toarray()
+
+    corner = u._tensor.contracted([*map(low_modes, u._space.bases)])
     sizes = np.abs(corner.ravel())
     first = corner.flat[np.argmax(sizes > _PHASE_SHARE * sizes.max())]
     return abs(first) / first if first else 1.0

@@ -19,7 +19,7 @@ from ...parallel.collective import collective_errors, require_same
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
-from ..adaptivity import Adaptivity
+from ..piece_adaptivity import adaptivity_for
 from .attempt import EigenAttempt
 from .driver import EigenDriver
 
@@ -41,6 +41,7 @@ def eigs(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -76,7 +77,7 @@ def eigs(
     >>> values.round(10).tolist()
     [3.0, 6.0, 6.0, 6.0]
     """
-    request = Request(box, degree, tol, comm, max_degree)
+    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults("st_"))
     with settings.logged(request.comm):
         with collective_errors(request.comm):
@@ -89,7 +90,7 @@ def eigs(
         _require_homogeneous(problem)
 
         driver = EigenDriver(problem, int(k), target, request, settings)
-        adaptivity = Adaptivity(request, request.tol, driver.vectors)
+        adaptivity = adaptivity_for(problem, request, request.tol, driver.vectors)
         mass = [*(problem.mass or {}).values()]
         space = adaptivity.first_space(problem, mass, least_degree=driver.least_degree)
         last = adaptivity.refine(space, driver.solve_on)
@@ -124,7 +125,7 @@ def _check_trustworthy(attempt: EigenAttempt) -> None:
             f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
             f"of {value:.6g} is not resolved at all, so that value may be spurious"
         )
-    if any(needed > n for needed, n in zip(wave_degree, worst.degree)):
+    if any(needed > n for needed, n in zip(wave_degree, attempt.space.resolution)):
         warn_inaccurate(
             f"an eigenvalue nearer to the target may have been missed: the waves around it "
             f"need degree {wave_degree} or so, and the degree is {worst.degree}"

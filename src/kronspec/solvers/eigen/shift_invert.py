@@ -145,8 +145,9 @@ class _Search:
         stiffness, low_order = self._discrete.stiffness, low_order_inverse_of(ksp)
         source = differential_map_in(stiffness)
         if low_order is None or source is None or self._discrete.is_laplace_like:
-            # The spectra of the axes are the same whatever the shift.
-            inverse = laplace_inverse_of(ksp) or ApproximateInverse(stiffness, self._comm)
+            # The spectra of the axes are the same whatever the shift, except on pieces.
+            inverse = laplace_inverse_of(ksp) if self._discrete.problem.weak is None else None
+            inverse = inverse or ApproximateInverse(stiffness, self._comm)
             return inverse.axis_eigenvalues, inverse.sensitivity
         # The means of a steep reaction lie far above the floor on which the lowest modes live.
         floor = self._discrete.problem.scales.sign * source.differences.reaction_range(0.0)[0]
@@ -195,7 +196,7 @@ class _Search:
         transform.setPreconditionerMat(self._new_mat(shifted))
         ksp = transform.getKSP()
         self._cleanup.callback(krylov.destroy, ksp)
-        rtol = krylov.RTOL_SHARE * self._tol
+        rtol = krylov.rtol_for(self._tol, self._discrete.contrast[0])
         self._choice = krylov.set_defaults(ksp, shifted, rtol, self._options.prefix)
         eps.setFromOptions()
         if transform.getType() != SLEPc.ST.Type.SINVERT or eps.getType() not in _EPS_TYPES:

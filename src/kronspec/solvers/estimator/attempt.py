@@ -11,11 +11,14 @@ from ..._types import Array, Shape
 from ...discretize.problem import Problem
 from ...errors import Caution, ConvergenceError, Severity
 from ...fields.field import Field
+from ...fields.pieces.left_out import MARGIN, in_words
+from ...fields.pieces.tails import largest_value
 from ...fields.report import Report
 from ...fields.sampling.grid_function import GridFunction
 from ...fields.space import Space
 from ...fields.survey.faces import powers_at_faces
-from ..accuracy import JUMP_MARGIN, Accuracy
+from ..accuracy import Accuracy
+from . import pieces
 from .decay import SOLVER_ROUNDING
 from .finer_space import Surveyed, finer_spaces
 
@@ -43,11 +46,8 @@ class Solution:
         """The field with its report."""
         accuracy = self.accuracy
         misfit, is_resolved = self.misfit / (accuracy.scale or 1.0), accuracy.meets(tol)
-        return self.field._with_report(
-            Report(
-                self.method, self.iterations, self.residual, misfit, accuracy.estimate, is_resolved
-            )
-        )
+        figures = self.iterations, self.residual, misfit, accuracy.estimate, is_resolved
+        return self.field._with_report(Report(self.method, *figures, in_words(accuracy.left_out)))
 
 
 class Attempt(ABC):
@@ -62,13 +62,20 @@ class Attempt(ABC):
         A degree that the driver needs, whatever the accuracy says.
     is_hopeless : bool
         Whether the driver knows that no higher degree would help.
+    is_comparable : bool
+        Whether the solution differs from that on a coarser space by their errors alone.
+    is_direct : bool
+        Whether the linear solver's error is known to be rounding, and no fault of an iteration.
     """
+
+    is_comparable = is_direct = False
 
     def __init__(
         self, problem: Problem, space: Space, solutions: list[Solution], tol: float, vectors: int
     ) -> None:
         self.problem, self.space, self.solutions, self.tol = problem, space, solutions, tol
         self._vectors = vectors  # of full size, which solving for the errors holds
+        self._source = problem.source
         self.cost = 1.0
         self.least_degree: Shape | None = None
         self.is_hopeless = False
@@ -100,7 +107,7 @@ class Attempt(ABC):
         """Make the accuracies final, by solving for the errors if need be. Collective."""
         if self.accuracy.is_final:
             return
-        spaces, is_suspect = finer_spaces(self.space, self.accuracy, self._data(), self._vectors)
+        spaces, is_suspect = self._finer_spaces()
         if not spaces:
             self._leave_unconfirmed("a finer space does not fit in memory")
             return
@@ -108,16 +115,39 @@ class Attempt(ABC):
         try:
             for finer in spaces:
                 pairs = zip(self.solutions, self._errors_on(finer), strict=True)
-                sizes += [
-                    _whole_error(solution, error, self._face_share(finer))
-                    for solution, error in pairs
-                ]
+                sizes += [self._size_of(error, solution, finer) for solution, error in pairs]
         except ConvergenceError as failure:
             self._leave_unconfirmed(f"on a finer space {failure}")
             return
         for solution, size in zip(self.solutions, sizes):
-            scale = solution.field._largest_value()
-            solution.accuracy = _measured(solution.accuracy, size, scale, is_suspect)
+            u, accuracy = solution.field, solution.accuracy
+            if self.problem.weak is None:
+                scale = u._largest_value()
+            else:
+                scale = largest_value(u._space, u._tensor, accuracy.left_out)
+            solution.accuracy = _measured(accuracy, size, scale, is_suspect, self.is_direct)
+
+    def confirm_by(self, coarser: Solution) -> None:
+        """`confirm`, for one solution on pieces, from that on a coarser space within this one."""
+        (solution,) = self.solutions
+        u, accuracy = solution.field, solution.accuracy
+        size = pieces.error_left(u, accuracy, coarser.field, coarser.accuracy)
+        scale = largest_value(u._space, u._tensor, accuracy.left_out)
+        solution.accuracy = _measured(accuracy, size, scale, ~accuracy.is_decayed, self.is_direct)
+
+    def _finer_spaces(self) -> tuple[list[Space], Array]:
+        accuracy = self.accuracy
+        if self.problem.weak is None:
+            return finer_spaces(self.space, accuracy, self._data(), self._vectors)
+        data_bases = self._source.data_bases
+        finer = pieces.enriched_space(self.space, accuracy, data_bases, self._vectors, self.tol)
+        is_doubted = any(caution.severity is Severity.NEEDS_CHECK for caution in accuracy.cautions)
+        return [finer] if finer else [], ~accuracy.is_decayed | is_doubted
+
+    def _size_of(self, error: Field, solution: Solution, finer: Space) -> float:
+        if self.problem.weak is None:
+            return _whole_error(solution, error, self._face_share(finer))
+        return pieces.whole_error(self.space, solution.accuracy, error)
 
     def _sources(self) -> Sequence[GridFunction]:
         """The equation's source, at some times if it moves."""
@@ -164,7 +194,7 @@ def _whole_error(solution: Solution, error: Field, least_left: float) -> float:
             before += u._space.bases[axis].slow_tail(coarse)
             after += error._space.bases[axis].slow_tail(fine)
     left = max(min(after / before, _MOST_LEFT) if before else 0.0, least_left)
-    margin = JUMP_MARGIN if solution.accuracy.has_jump else 0.0
+    margin = MARGIN if solution.accuracy.has_jump else 0.0
     hidden = _smooth_part(error, u.degree)._largest_value(margin) * left / (1 - left) if left else 0
     return error._largest_value(margin) + hidden
 
@@ -175,7 +205,9 @@ def _smooth_part(error: Field, degree: Shape) -> Field:
     return Field(space, space.transferred(error._tensor, error._space))
 
 
-def _measured(guessed: Accuracy, size: float, scale: float, is_suspect: Array) -> Accuracy:
+def _measured(
+    guessed: Accuracy, size: float, scale: float, is_suspect: Array, is_direct: bool
+) -> Accuracy:
     """The accuracy with a measured error, which is shared out among the causes that decay saw."""
     shares = np.where(is_suspect, np.maximum(guessed.by_axis, np.finfo(float).tiny), 0.0)
     solver, rounding, carried = 0.0, 0.0, 0.0
@@ -188,10 +220,12 @@ def _measured(guessed: Accuracy, size: float, scale: float, is_suspect: Array) -
         solver = size * (guessed.solver / (guessed.solver + shares.sum()))
         solver = min(solver, _MARGIN * guessed.solver)
         shares = shares / shares.sum() * (size - solver)
-    elif guessed.solver > SOLVER_ROUNDING * guessed.scale:
+    elif guessed.solver > SOLVER_ROUNDING * guessed.scale and not is_direct:
         solver = size
     else:
         rounding = size / math.sqrt(2)  # the finer space has as much, and independent of it
+    if is_direct:
+        rounding, solver = rounding + solver, 0.0
     rescaled = scale / (guessed.scale or 1.0)
     return replace(
         guessed,

@@ -9,6 +9,7 @@ from ...basis.decay import EPS, peak_factor
 from ...basis.interface import ConstrainedBasis
 from ...discretize.coefficients import Orders
 from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.lifting import Lifting
 from ...errors import Severity
 from ...fields.box import box_offset
 from ...fields.field import Field
@@ -18,6 +19,7 @@ from ...fields.survey.faces import powers_at_faces
 from ...fields.survey.sampling_errors import sampling_errors
 from ...formats.scaling import scaled_norm
 from ..accuracy import ATTAINABLE_TOL, Accuracy
+from .pieces import accuracy_from_tails
 
 # What the transforms of a solve leave, relative to the solution: a rounding for each of the
 # source's, the two of the solver's, and the change of basis.
@@ -43,6 +45,7 @@ def accuracy_from_decay(
     eigenvalue: complex = 0.0,
     solver_error: float = 0.0,
     condition: float = 1.0,
+    lifting: Lifting | None = None,
 ) -> Accuracy:
     """The accuracy that decay suggests, which is final if all is at rounding level. Collective.
 
@@ -56,8 +59,13 @@ def accuracy_from_decay(
         The relative error of the solver, which also leaves noise in the highest coefficients.
     condition : float
         The factor by which the problem magnifies errors.
+    lifting : Lifting, optional
+        The boundary data, if that is not the first.
     """
     problem, axes = discrete.problem, discrete.trial.axes
+    lifting = lifting or discrete.lifting()
+    if problem.weak is not None:
+        return accuracy_from_tails(u, discrete, lifting, solver_error)
     profiles = u._tensor.profiles()
     profiles = [peak_factor(profiles) * profile for profile in profiles]
     scale = float(scaled_norm(profiles[0]))
@@ -94,7 +102,7 @@ def accuracy_from_decay(
         and all(c.row.order < _ILL_CONDITIONED_ORDER for c in problem.all_constraints)
         and not any(caution.severity is Severity.NEEDS_CHECK for caution in cautions)
     )
-    return Accuracy(
+    accuracy = Accuracy(
         u.degree,
         scale,
         profiles,
@@ -106,6 +114,8 @@ def accuracy_from_decay(
         solver=solver_error * scale,
         cautions=cautions,
     )
+    accuracy.note_disagreements(lifting.disagreements(scale), problem)
+    return accuracy
 
 
 def _row_gain(axis: ConstrainedBasis) -> float:

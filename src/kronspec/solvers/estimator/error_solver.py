@@ -26,7 +26,7 @@ PREFIX = "error_"
 _INHERITED = "kronspec_"  # but how to discretize and which PC to take hold for both
 # A preconditioned residual may be below the error by the condition number that the PC leaves.
 # This gives the error a digit where that is as high as 1000.
-_RTOL = 1e-4
+_RTOL, _LEAST_RTOL = 1e-4, 1e-12
 _ENOUGH = 1e-2  # an iteration that stalls below this relative residual has still told the size
 
 
@@ -86,6 +86,7 @@ def error_solver(
         cleanup.callback(krylov.destroy, ksp)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(mat)
-        choice = krylov.set_defaults(ksp, operator, _RTOL)
+        least, greatest = discrete.contrast
+        choice = krylov.set_defaults(ksp, operator, max(_RTOL * least / greatest, _LEAST_RTOL))
         ksp.setFromOptions()
         yield ErrorSolver(ksp, choice, discrete)

@@ -43,7 +43,7 @@ def incompatibility(
 
 
 def _mean_weight(problem: Problem) -> float:
-    if problem.weight is None:
-        return 1.0
+    if problem.weight is None or problem.weak is not None:
+        return 1.0  # on pieces, the imbalance is in the source's own units
     grid = Grid.scattered(problem.box, _WEIGHT_POINTS, problem.comm)
     return float(np.mean(problem.weight.all_values(grid)))

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
-from ...discretize.problem import Problem, Source
+from ...discretize.problem import Problem
 from ...errors import ProblemError
 from ...fields.box import volume
 from ...fields.field import Field
@@ -30,6 +32,8 @@ from .resonance import refuse_resonance
 # Of the worst case that a solve's amplification allows, rounding reaches about this share.
 _TYPICAL_ROUNDING = EPS / 4
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
+# From this size on, a symmetric direct solve for the solution anew costs less than the defect.
+_LARGE = 2**20
 _LOW_RANK_ERROR_TOL = 0.3  # which takes two cycles, of which the second confirms the first
 
 
@@ -57,14 +61,18 @@ class StationaryDriver:
     def solve(self, guess: Tensor | None = None) -> tuple["StationaryAttempt", Tensor]:
         """The attempt for the discrete problem's source, and its unknowns."""
         discrete, rhs = self.discrete, self.rhs()
-        first_entry = _first_entry(rhs) if discrete.is_singular else 0.0
+        if discrete.is_singular:
+            first_entry = _first_entry(rhs)
+            rhs, unit = discrete.balanced(rhs)
         linear = self.linear_solver.solve(rhs, guess)
         del rhs  # as large as the solution
         with PETSc.Log.Event("KronReport"):
             attempt = StationaryAttempt(discrete, self._assessed(linear), self._tol, self._options)
             if discrete.is_singular:
                 image = images(discrete.stiffness, linear.unknowns)
-                attempt.note_imbalance(first_entry - _first_entry(image), first_entry)
+                attempt.note_imbalance(
+                    (first_entry - _first_entry(image)) / unit, first_entry / unit
+                )
         return attempt, linear.unknowns
 
     def _assessed(self, linear: LinearSolution) -> Solution:
@@ -78,12 +86,12 @@ class StationaryDriver:
             solver_error=linear.error + discrete.interpolator.error,
             condition=linear.amplification,
         )
-        accuracy.note_disagreements(self._lifting.disagreements(accuracy.scale), self._problem)
         if linear.lowest_error:
             accuracy.add_truncation(linear.lowest_error * accuracy.scale / discrete.space.dim)
         # Rounding in the operator's eigenvalues, and in the right-hand side.
         accuracy.rounding += _TYPICAL_ROUNDING * linear.amplification * accuracy.scale
-        accuracy.rounding += _TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
+        if self._problem.weak is None:  # a weak form's is measured, and has other units
+            accuracy.rounding += _TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
         return Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
 
     def close(self) -> None:
@@ -100,10 +108,12 @@ class StationaryAttempt(Attempt):
         super().__init__(
             discrete.problem, discrete.space, [solution], tol, vectors + _ERROR_VECTORS
         )
-        self._source: Source = discrete.source
+        self._source = discrete.source
         self._options = options
+        is_weak = discrete.problem.weak is not None  # only then can rounding be so large
+        self.is_direct = is_weak and discrete.is_laplace_like and solution.iterations == 1
         self._imbalance: float | None = None
-        self._first_entry = 0.0
+        self._first_entry, self.is_comparable = 0.0, not discrete.is_singular
 
     def note_imbalance(self, imbalance: float, first_entry: float) -> None:
         """Take in what a singular problem's solve has left of the first equation and its source."""
@@ -134,13 +144,21 @@ class StationaryAttempt(Attempt):
         with options.active():
             discrete = discretize(self.problem, finer, FINER_TOL_SHARE * self.tol, options)
         discrete.source = self._source
-        defect, lift = discrete.defect(self.solutions[0].field)
-        first_entry = _first_entry(defect) if discrete.is_singular else 0.0
+        u = self.solutions[0].field
+        is_anew = discrete.is_self_adjoint and discrete.is_laplace_like and finer.entries > _LARGE
+        defect, lift = (discrete.rhs(), discrete.lift()) if is_anew else discrete.defect(u)
+        if discrete.is_singular:
+            first_entry = _first_entry(defect)
+            defect, unit = discrete.balanced(defect)
         unknowns = _solve_loosely(discrete, defect, options)
         del defect
         if discrete.is_singular:
-            self._imbalance = first_entry - _first_entry(images(discrete.stiffness, unknowns))
+            image = images(discrete.stiffness, unknowns)
+            self._imbalance = (first_entry - _first_entry(image)) / unit
         terms = [discrete.trial.coefficients(unknowns), *lift]
+        del unknowns
+        if is_anew:
+            np.subtract(own := terms[0].slab(), finer.transferred(u._tensor, u._space).slab(), own)
         return [_levelled(Field(finer, finer.format.rounded_sum(terms)), discrete)]
 
 

@@ -35,7 +35,7 @@ from .resonance import lowest_eigenvalue_error, refuse_resonance
 # outside this range is scaled.
 _SAFE_NORMS = 1e-20, 1e20
 # A direct solve with a residual below the first has an error below the second, and is done.
-# That does not hold at an odd order, whose pencil is far from normal.
+# That fails at an odd order, and for convection on pieces, whose pencils are far from normal.
 _ROUNDING_RESIDUAL, _ROUNDING_ERROR = 1e-13, 1e-14
 # The true residual of a large direct solve would add a fifth to its cost. A sketch is cheaper
 # from so many unknowns on, if the last axis is much longer than the sketch.
@@ -67,6 +67,7 @@ class KSPSolver(LinearSolver):
             self._operator = Pinned(discrete.stiffness, discrete.problem.scales.unit)
         self._scales = discrete.problem.scales
         self._is_even = all(order % 2 == 0 for order in discrete.problem.orders)
+        self._is_even &= discrete.problem.weak is None or discrete.is_self_adjoint
         self._spare_low_order: LowOrderInverse | None = None
         # Objects that Python dropped can only be freed by all the processes together.
         PETSc.garbage_cleanup(self._comm)
@@ -75,7 +76,8 @@ class KSPSolver(LinearSolver):
         try:
             self.ksp.setOptionsPrefix(options.prefix or None)
             self.ksp.setOperators(self.mat)
-            self._choice = krylov.set_defaults(self.ksp, self._operator, krylov.RTOL_SHARE * tol)
+            rtol = krylov.rtol_for(tol, discrete.contrast[0])
+            self._choice = krylov.set_defaults(self.ksp, self._operator, rtol)
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self._lowest_error = 0.0

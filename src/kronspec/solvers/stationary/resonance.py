@@ -36,6 +36,8 @@ def lowest_eigenvalue_error(
         return 0.0
     refuse_resonance(inverse.gap)
     space = discrete.space
+    if discrete.problem.weak is not None:
+        return 0.0  # its error is always solved for, on a space that would show a resonance
     if inverse.gap > (_SUSPECT_GAP if min(space.degree) > _LOW_DEGREE else _SUSPECT_COARSE_GAP):
         return 0.0
     finer_space = space.with_degree([n + _CHECK_DEGREES for n in space.degree])

@@ -16,9 +16,9 @@ from ...parallel.failures import failing_together
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions, read_integers
 from ...petsc.runtime import entry_point
-from ..adaptivity import Adaptivity
 from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
+from ..piece_adaptivity import adaptivity_for
 from .driver import StationaryDriver
 
 
@@ -34,6 +34,7 @@ def solve(
     max_degree: Any = None,
     format: str = "full",
     preconditioner: Operator | None = None,
+    breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -45,7 +46,7 @@ def solve(
     L : operator
         Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`.
     f : data
-        The source: a number, a callable, a `Field` or a `Separable`.
+        The source: a number, a callable, a `Field`, a `Separable`, `Samples` or a `Delta`.
     bc : condition or list or dict, default Dirichlet(0)
         One condition or a list for every face, or a dict of those keyed by "x-", "x+", "x"
         (both faces), likewise y and z, and "*" (the rest).
@@ -55,12 +56,17 @@ def solve(
         By default each axis's degree is raised until `tol` is reached.
     tol : float, default 1e-12
         The error to aim for, relative to the size of the solution.
-    max_degree : int or one for each axis, default 256
-        Where raising the degree stops. For format="tucker" the default is 16384.
+    max_degree : int or one for each axis, optional
+        Where raising the degree stops. By default that is 256 in 3-D, 2048 in 2-D, and 16384 in
+        1-D or for format="tucker". It is at most 512 for a piece, and 1024 under a coefficient
+        that needs a degree above 256.
     format : {"full", "tucker"}
         How the coefficients are stored.
     preconditioner : operator, optional
         An approximation of L to precondition with, in place of the automatic one.
+    breaks : "auto" or dict, optional
+        Cut the box into pieces, for data or solutions that are not smooth. A dict such as
+        {"z": [0]} names planes. Unless there is a `degree`, cuts are added as `tol` needs.
     comm : mpi4py or PETSc communicator, default the world
         The processes that share the work, all of which make this call.
     options : dict, optional
@@ -92,7 +98,7 @@ def solve(
     >>> round(float(u(0.5, 0, 0)), 12)
     0.75
     """
-    request = Request(box, degree, tol, comm, max_degree, format)
+    request = Request(box, degree, tol, comm, max_degree, format, breaks)
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults())
     with settings.logged(request.comm):
         if request.format.is_low_rank and (
@@ -100,7 +106,7 @@ def solve(
         ):
             request.format = request.format.with_max_rank(max_rank[0])
         problem = Problem(L, bc, request, source=f, preconditioner=preconditioner)
-        adaptivity = Adaptivity(request, request.tol, ITERATIVE_VECTORS)
+        adaptivity = adaptivity_for(problem, request, request.tol, ITERATIVE_VECTORS)
         attempts = _WarmStarts(problem, request.tol, settings)
         last = adaptivity.refine(adaptivity.first_space(problem), attempts.solve_on)
         last.accuracy.warn(request.tol, request.must_meet_tol, adaptivity.cause)

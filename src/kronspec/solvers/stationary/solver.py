@@ -19,6 +19,7 @@ from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import petsc_call
 from ...petsc.vectors import as_vec, slab_of, vec_sizes
+from ..piece_adaptivity import PieceAdaptivity, note_missing_cuts, surveyed
 from .driver import StationaryDriver
 from .ksp_solver import KSPSolver
 
@@ -45,20 +46,24 @@ class Solver:
         box: Any = None,
         tol: float | None = None,
         preconditioner: Operator | None = None,
+        breaks: Any = None,
         comm: Any = None,
         options: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
         with petsc_call("Solver", comm) as comm:
-            self._request = request = Request(box, degree, tol, comm)
+            self._request = request = Request(box, degree, tol, comm, breaks=breaks)
             if request.degree is None:
                 raise ProblemError("Solver needs a degree; `solve` can choose one")
             self._options = SolverOptions.checked(comm, options, options_prefix, option_defaults())
             adopt_command_line()
             with self._options.logged(comm, is_shown=False):
                 problem = Problem(L, bc, request, preconditioner=preconditioner)
+                space = request.space(request.degree)
+                if problem.weak is not None:
+                    space = PieceAdaptivity(request, request.tol, 0).first_space(problem)
                 self._live_driver: StationaryDriver | None = StationaryDriver(
-                    problem, request.space(request.degree), request.tol, self._options
+                    problem, space, request.tol, self._options
                 )
 
     @property
@@ -77,7 +82,11 @@ class Solver:
         with petsc_call("Solver.solve", self._request.comm) as comm, self._options.logged(comm):
             driver = self._driver_for(f)
             problem, source = driver.discrete.problem, driver.discrete.source
-            DataSurvey(problem, self._request, source).degree_for_hidden_data()
+            if problem.weak is None:
+                DataSurvey(problem, self._request, source).degree_for_hidden_data()
+            else:
+                mesh = surveyed(problem, self._request, source)
+                note_missing_cuts(mesh, driver.discrete.space, problem, source)
             attempt, _ = driver.solve()
             attempt.confirm()
             attempt.accuracy.warn(self._request.tol, self._request.must_meet_tol)
@@ -96,7 +105,7 @@ class Solver:
             with collective_errors(comm):
                 if not hasattr(vec, "getSizes") or vec.getSizes() != vec_sizes(trial.shape, comm):
                     raise ProblemError("field takes a Vec laid out as `mat.createVecRight()` is")
-            return self._driver.field(trial.tensor(slab_of(vec, trial.shape)))
+            return self._driver.field(trial.tensor(slab_of(vec, trial.shape)))._simplified()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""

@@ -37,15 +37,16 @@ class DataHistory:
     ) -> None:
         self._discrete, self._start, self._duration = discrete, stretch[0], stretch[1] - stretch[0]
         self.initial_size, self.largest_forcing = initial_size, 0.0
-        mass = discrete.mass.preconditioning_operator
-        self.mass_size = mass.shift if mass else 1.0
+        self.mass_size = discrete.mass_size
+        # On pieces the error is always measured, and decay need not be watched.
+        self._is_watching = discrete.problem.weak is None
         self._initial_errors, self._source_errors = np.zeros((2, discrete.space.dim))
         self._was_decayed = np.full(discrete.space.dim, True)
         self._peak, self._carried = initial_size, TRANSFORM_ROUNDING * initial_size
         self._latest_times: deque[float] = deque(maxlen=2)
 
     def note_initial_state(self, state: GridFunction) -> None:
-        if state.constant is None:
+        if state.constant is None and self._is_watching:
             self._initial_errors = self._aliasing(state)
 
     def note_forcing(self, time: float) -> None:
@@ -57,12 +58,12 @@ class DataHistory:
         self.largest_forcing = max(self.largest_forcing, discrete.forcing(time).norm())
         if is_first or not discrete.source.is_steady:
             source = discrete.source.at(time)
-            if source.constant is None:
+            if source.constant is None and self._is_watching:
                 self._source_errors = np.maximum(self._source_errors, self._aliasing(source))
 
     def note_state(self, unknowns: Tensor) -> None:
         """Take in whether a state between the output times has decayed."""
-        if self._was_decayed.any():
+        if self._was_decayed.any() and self._is_watching:
             profiles = self._discrete.trial.coefficients(unknowns).profiles()
             scale = max(float(scaled_norm(profiles[0])), self.initial_size)
             for axis, (basis, profile) in enumerate(zip(self._discrete.space.bases, profiles)):

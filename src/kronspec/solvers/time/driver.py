@@ -14,10 +14,10 @@ from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from ..adaptivity import Adaptivity
 from ..estimator.attempt import Attempt, Solution
 from ..estimator.finer_space import Surveyed
 from ..limits import ITERATIVE_VECTORS
+from ..piece_adaptivity import adaptivity_for
 from .run import Run
 
 # Moving data is surveyed at these shares of the run, which no usual period has in common. The
@@ -58,7 +58,8 @@ class TimeDriver:
             order = 1 if options.text("ts_type", "beuler") == "beuler" else 2
             time_error = min(step / (self._end or step), 1 / _FEWEST_STEPS) ** order
             self.tol = max(self.tol, _SHARE_OF_TIME_ERROR * time_error)
-        self.adaptivity = Adaptivity(request, self.tol, ITERATIVE_VECTORS)
+        self.adaptivity = adaptivity_for(problem, request, self.tol, ITERATIVE_VECTORS)
+        self.adaptivity.must_resolve_data = times[0] == 0
         is_steady = problem.source.is_steady and not problem.has_moving_data
         survey_times = [0.0] if is_steady else [share * self._end for share in _SURVEY_TIMES]
         least_degree = problem.surface_mode_degree  # it may grow, and a lower degree would hide it

@@ -13,7 +13,7 @@ from ...errors import ProblemError
 from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.sampling.data import Data, as_real, initial_state
-from ...fields.sampling.sampler import checked_sampler
+from ...fields.sampling.delta import source_sampler
 from ...parallel.collective import collective_errors, require_same
 from ...parallel.failures import failing_together
 from ...parallel.turns import between_petsc_calls
@@ -39,6 +39,7 @@ def evolve(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -78,7 +79,7 @@ def evolve(
     >>> round(float(u(np.pi / 2)) * 1.5**2, 12)
     1.0
     """
-    request = Request(box, degree, tol, comm, max_degree)
+    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
     settings = _with_defaults(request.comm, options, options_prefix)
     with settings.logged(request.comm):
         with collective_errors(request.comm):
@@ -93,9 +94,10 @@ def evolve(
         has_callback = callback is not None
         require_same(request.comm, times=times, dt=step, scheme=scheme, callback=has_callback)
         negated = -L if isinstance(L, Operator) else L  # Problem names the fault in anything else
-        problem = Problem(negated, bc, request, source=f, mass=Id, has_time=True)
-        initial = checked_sampler(u0, len(request.box), "the initial state", request.comm)
-        initial.cautions = problem.cautions
+        problem = Problem(negated, bc, request, source=f, mass=Id, initial=u0, has_time=True)
+        initial = source_sampler(
+            u0, problem.dim, "the initial state", request.comm, problem.cautions
+        )
 
         states: list[Field] = []
         worst: Accuracy | None = None

@@ -47,8 +47,11 @@ class GrowthWatch:
         self._solver, self._discrete, self._mass_size = solver, solver.discrete, mass_size
         self._problem = problem = solver.discrete.problem
         self._is_backward = problem.scales.has_negative_axis
-        self._is_exact = self._discrete.is_laplace_like and all(
-            function.constant is not None for function in (problem.mass or {}).values()
+        # On pieces, the eigenvalues of the axes are relative to densities of their own.
+        self._is_exact = (
+            problem.weak is None
+            and self._discrete.is_laplace_like
+            and all(function.constant is not None for function in (problem.mass or {}).values())
         )
         self._may_feed = _may_feed(problem)
         # Too low a degree, or an odd order above 1, gives the discrete problem growing modes that
@@ -100,7 +103,7 @@ class GrowthWatch:
     @cached_property
     def _spectra(self) -> list[Array]:
         """The eigenvalues of each axis of the preconditioning operator."""
-        inverse = laplace_inverse_of(self._solver.ksp)
+        inverse = laplace_inverse_of(self._solver.ksp) if self._problem.weak is None else None
         inverse = inverse or ApproximateInverse(self._discrete.stiffness, self._problem.comm)
         return inverse.axis_eigenvalues
 

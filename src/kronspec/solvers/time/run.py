@@ -59,7 +59,7 @@ class Run:
         copied = {**options.matching(_SHADOW_OPTIONS), "ts_adapt_type": "none"}
         self._shadow_options = SolverOptions(copied, options.prefix + PREFIX)
         self._shadow: Stepper | None = None
-        self._shadow_degree, self._shadow_stops = space.degree, 0
+        self._shadow_space, self._shadow_stops = space, 0
 
     def advance(self, time: float) -> Solution:
         """Step on to an output time, and return the solution there."""
@@ -71,11 +71,10 @@ class Run:
     def shadow_state(self, finer: Space) -> Field:
         """The state at the last output time, on a space at least as fine as the one given."""
         with self._shadow_options.active():
-            degree = tuple(map(max, finer.degree, self._shadow_degree))
-            if self._shadow is None or degree != self._shadow_degree:
+            if self._shadow is None or not self._shadow_space.holds(finer):
                 self._destroy_shadow()
-                self._shadow_degree, self._shadow_stops = degree, 0
-                space = finer.with_degree(degree)
+                self._shadow_space = space = finer.joined(self._shadow_space)
+                self._shadow_stops = 0
                 self._shadow = self._new_stepper(space, self._shadow_options, lambda time: None)
             try:
                 for stop in self._stops[self._shadow_stops :]:

@@ -63,7 +63,7 @@ class Stepper:
         self._discrete, self._step, self._tol, self._options = discrete, step, tol, options
         self._shape, self._on_step = discrete.trial.shape, on_step
         self._stretch, start = stretch, stretch[0]
-        coefficients = discrete.interpolator.coefficients(state)
+        coefficients = discrete.coefficients(state)
         size = max(tensor.norm() for tensor in (coefficients, *discrete.lift(start)))
         self._history = DataHistory(discrete, size, stretch)
         if start == 0:
@@ -106,7 +106,8 @@ class Stepper:
         ts.getSNES().setType("ksponly")
         self._ksp = ts.getSNES().getKSP()
         cleanup.callback(krylov.destroy, self._ksp)
-        self._choice = krylov.set_defaults(self._ksp, jacobian, krylov.RTOL_SHARE * self._tol)
+        rtol = krylov.rtol_for(self._tol, self._discrete.contrast[0])
+        self._choice = krylov.set_defaults(self._ksp, jacobian, rtol)
         ts.setFromOptions()
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         rtol = self._ksp.getTolerances()[0]
@@ -219,9 +220,8 @@ class Stepper:
         lifting, ts = self._discrete.lifting(time), self._ts
         misfit = lifting.misfit(u._tensor)
         # The state at the start need not meet the conditions.
-        accuracy = accuracy_from_decay(u, self._discrete, misfit if time else 0.0)
+        accuracy = accuracy_from_decay(u, self._discrete, misfit if time else 0.0, lifting=lifting)
         self._history.add_past(accuracy, time)
-        accuracy.note_disagreements(lifting.disagreements(accuracy.scale), self._discrete.problem)
         method = f"{ts.getType()}, {krylov.describe(self._ksp)}"
         return Solution(u, accuracy, method, ts.getStepNumber(), self._stages.residual, misfit)
 
