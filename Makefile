@@ -33,7 +33,7 @@ c-example: headers
 install-check: env
 	bash tests/install_check.sh $(RUN)
 
-# About 20 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
+# About 25 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
 bench: env
 	bash mpi_runs/rivals/install.sh $(RIVALS)
 	for name in table1 experiments one_core adaptivity heat_and_eigs low_rank gamg traffic; do \
@@ -42,6 +42,7 @@ bench: env
 	$(RUN)/python mpi_runs/scaling.py strong --degree 512 --repeats 1
 	$(RUN)/python mpi_runs/scaling.py weak --degree 200
 	$(RUN)/python mpi_runs/compare.py $(RIVALS)
+	$(RUN)/python mpi_runs/pieces.py $(RIVALS)
 
 lint: env
 	$(RUN)/ruff check .
