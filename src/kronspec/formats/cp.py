@@ -27,7 +27,7 @@ _MAX_CANCELLATION = 30
 
 
 class CP:
-    """A real tensor as a sum of outer products, Σ_r a_r ∘ b_r ∘ c_r.
+    """A tensor as a sum of outer products, Σ_r a_r ∘ b_r ∘ c_r.
 
     Every process holds all of it, and no method communicates.
 
@@ -53,13 +53,13 @@ class CP:
     def __add__(self, other: "CP") -> "CP":
         return CP([np.hstack(pair) for pair in zip(self.factors, other.factors)])
 
-    def __mul__(self, factor: float) -> "CP":
+    def __mul__(self, factor: complex) -> "CP":
         return CP([factor * self.factors[0], *self.factors[1:]])
 
-    def inner(self, other: "CP") -> float:
-        """The sum of the products of corresponding entries."""
-        grams = [a.T @ b for a, b in zip(self.factors, other.factors)]
-        return float(np.prod(grams, axis=0).sum())
+    def inner(self, other: "CP") -> complex:
+        """The Frobenius inner product, Σ conj(self) · other."""
+        grams = [a.conj().T @ b for a, b in zip(self.factors, other.factors)]
+        return np.prod(grams, axis=0).sum().item()
 
     def norm(self) -> float:
         """The Frobenius norm, by QR, which unlike `inner` stays accurate when terms cancel."""
@@ -93,7 +93,7 @@ def _khatri_rao(factors: Sequence[Array], rank: int) -> Array:
 
 
 def fit_cp(core: Array, error: float) -> CP:
-    """A CP form of a small real array, with a Frobenius error of at most about `error`.
+    """A CP form of a small array, with a Frobenius error of at most about `error`.
 
     SVDs of the slices always give one. With three axes, ALS looks for a shorter one.
     """
@@ -171,7 +171,8 @@ def _first_guess(core: Array, rank: int) -> list[Array]:
         first_mix = core @ generator.standard_normal(core.shape[2])
         second_mix = core @ generator.standard_normal(core.shape[2])
         eigenvalues, eigenvectors = np.linalg.eig(first_mix @ np.linalg.pinv(second_mix))
-        if not eigenvalues.imag.any():
-            factors[0] = eigenvectors.real
+        is_complex = np.iscomplexobj(core)
+        if is_complex or not eigenvalues.imag.any():  # a real array must get real factors
+            factors[0] = eigenvectors if is_complex else eigenvectors.real
             factors[1] = (np.linalg.pinv(factors[0]) @ second_mix).T
     return factors

@@ -42,7 +42,7 @@ _SHARE_COUNTED_AS_RANK = 0.8
 def cross_approximation(
     entries: Entries, shape: Shape, probe: Probe, tol: float, max_rank: int, comm: Comm, what: str
 ) -> tuple[Tucker, float]:
-    """A Tucker approximation of a real tensor that is known by its entries, and its error.
+    """A Tucker approximation of a tensor that is known by its entries, and its error.
 
     Each round checks the approximation on a new probe grid, and adds the fibres through the
     places where it is worst. Collective: process 0 makes every choice, so that all agree.
@@ -50,7 +50,8 @@ def cross_approximation(
     Parameters
     ----------
     entries : callable
-        From an array of indices for each axis to the entries on their tensor grid.
+        From an array of indices for each axis to the entries on their tensor grid. They may be
+        real on one grid and complex on another.
     shape : tuple of int
         The shape of the tensor.
     probe : callable
@@ -128,20 +129,20 @@ def _worst_fibres(values: Array, axis: int, probed_basis: Array, cutoff: float) 
     `probed_basis` is the basis at the grid's indices. This is Gram–Schmidt with column pivoting,
     until the largest column left has no entry above `cutoff`. An empty basis gets at least one.
     """
-    remainder = unfolding(values, axis).copy()
+    remainder = unfolding(values, axis).astype(np.result_type(values, probed_basis), order="C")
     rank = probed_basis.shape[1]
     if rank > 0:
         orthonormal = np.linalg.qr(probed_basis)[0]
-        remainder -= orthonormal @ (orthonormal.T @ remainder)
+        remainder -= orthonormal @ (orthonormal.conj().T @ remainder)
     chosen: list[int] = []
     while len(chosen) < min(_MAX_NEW_FIBRES, len(remainder) - rank):
-        squared_norms = np.einsum("ij,ij->j", remainder, remainder)
+        squared_norms = np.einsum("ij,ij->j", remainder.conj(), remainder).real
         worst = int(np.argmax(squared_norms))
         fibre = remainder[:, worst]
         if rank + len(chosen) > 0 and _max_abs(fibre) <= cutoff:
             break
         chosen.append(worst)
-        remainder -= np.outer(fibre, fibre @ remainder / squared_norms[worst])
+        remainder -= np.outer(fibre, fibre.conj() @ remainder / squared_norms[worst])
     return chosen
 
 
@@ -154,20 +155,20 @@ def _whole_fibres(
     """
     # With length 1 along `axis`, the grid has one point for each column of the unfolding.
     column_grid = [1 if k == axis else len(probed) for k, probed in enumerate(indices)]
-    fibres = np.empty((shape[axis], len(columns)))
-    for number, column in enumerate(columns):
+    fibres = []
+    for column in columns:
         position = np.unravel_index(column, column_grid)
         line = [probed[i : i + 1] for probed, i in zip(indices, position)]
         line[axis] = np.arange(shape[axis])
-        fibres[:, number] = entries(line).ravel()
-    return fibres
+        fibres.append(entries(line).flatten())
+    return np.column_stack(fibres) if fibres else np.empty((shape[axis], 0))
 
 
 def _extended_basis(basis: Array, fibres: Array, cutoff: float) -> tuple[Array, Array]:
     """An orthonormal basis that also spans the fibres, to within `cutoff`, and its pivots."""
     if fibres.shape[1] > 0:
         for _ in range(2):  # one pass loses orthogonality when the fibres are nearly in the span
-            fibres = fibres - basis @ (basis.T @ fibres)
+            fibres = fibres - basis @ (basis.conj().T @ fibres)
         directions, _sigma = truncated_left_svd(fibres, cutoff)
         room = len(basis) - basis.shape[1]
         basis = np.linalg.qr(np.hstack([basis, directions[:, :room]]))[0]

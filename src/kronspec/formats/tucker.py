@@ -92,14 +92,14 @@ class Tucker(Tensor):
 
     @classmethod
     def from_full(cls, tensor: FullTensor, error: float, max_rank: int) -> "Tucker | None":
-        """A real tensor to within a Frobenius `error`, or None if that takes a higher rank.
+        """A tensor to within a Frobenius `error`, or None if that takes a higher rank.
 
         This is a randomized higher-order SVD, whose error is then checked. Collective.
         """
         bases = _sketched_bases(tensor, _ERROR_SHARE * error, max_rank + _OVERSAMPLING)
         if bases is None:
             return None
-        core = tensor.contracted([basis.T for basis in bases])
+        core = tensor.contracted([basis.conj().T for basis in bases])
         result = cls(core, bases, tensor.comm).truncated(_ERROR_SHARE * error)
         if max(result.ranks) <= max_rank and (result.to_full() - tensor).norm() <= error:
             return result

@@ -22,7 +22,7 @@ _NORM_ACCURACY = 0.05
 
 
 def rounded_sum(tensors: Sequence[Tucker], error: float) -> Tucker:
-    """The sum of real tensors, to a Frobenius distance of about `error` even if they cancel."""
+    """The sum of tensors, to a Frobenius distance of about `error` even if they cancel."""
     error_per_step = error / 2
     return _projected_sum(tensors, error_per_step).truncated(error_per_step)
 
@@ -37,7 +37,7 @@ def _projected_sum(tensors: Sequence[Tucker], error: float) -> Tucker:
     for axis in range(dim):
         basis, _ = truncated_left_svd(np.hstack([factors[axis] for factors in weighted]), share)
         bases.append(basis)
-    core = TuckerSum(tensors).contracted([basis.T for basis in bases])
+    core = TuckerSum(tensors).contracted([basis.conj().T for basis in bases])
     return Tucker(core, bases, tensors[0].comm)
 
 
@@ -62,15 +62,17 @@ class TuckerSum:
         self.terms = [term for term in terms if isinstance(term, Tucker)]
         assert len(self.terms) == len(terms), "every term must be in Tucker format"
         self.shape = terms[0].shape
+        self.dtype = np.result_type(*{term.dtype for term in terms})
 
     def contracted(self, maps: Sequence[AxisMap]) -> Array:
         """The sum's mode products with one map for each axis, as an array."""
         total = self.terms[0].contracted(maps)
+        total = total.astype(np.result_type(total, self.dtype), copy=False)
         for term in self.terms[1:]:
             total += term.contracted(maps)
         return total
 
-    def first_entry(self) -> float:
+    def first_entry(self) -> complex:
         """The sum's entry at index (0, …, 0)."""
         return sum(term.first_entry() for term in self.terms)
 

@@ -24,27 +24,31 @@ class BandedPencil:
     def solve(self, shift: complex, rhs: Array) -> Array:
         """Return (A + shift M)⁻¹ rhs."""
         bands = self._stiffness_bands + shift * self._mass_bands
-        return scipy.linalg.solve_banded(self._bandwidths, bands, rhs.astype(bands.dtype))
+        dtype = np.result_type(bands, rhs)
+        return scipy.linalg.solve_banded(self._bandwidths, bands, rhs.astype(dtype))
 
-    def solve_transposed(self, shift: float, rhs: Array) -> Array:
-        """Return (A + shift M)⁻ᵀ rhs."""
+    def solve_transposed(self, shift: complex, rhs: Array) -> Array:
+        """Return (A + shift M)⁻ᵀ rhs, with no complex conjugation."""
         return BandedPencil(self._stiffness.T, self.mass.T).solve(shift, rhs)
+
+    def span(self, shift: complex, rhs: Array) -> Array:
+        """Return columns that span the solutions, or `rhs` itself if A + shift M is singular."""
+        try:
+            return self.solve(shift if shift.imag else shift.real, rhs)
+        except np.linalg.LinAlgError:
+            return rhs
 
     def real_span(self, shift: complex, rhs: Array) -> Array:
         """Return real columns that span the solutions for a shift and for its conjugate.
 
-        A complex shift doubles the number of columns. If A + shift M is singular, `rhs` itself
-        is returned.
+        The pencil and `rhs` must be real. A complex shift doubles the number of columns.
         """
-        try:
-            columns = self.solve(shift if shift.imag else shift.real, rhs)
-        except np.linalg.LinAlgError:
-            return rhs
-        return np.hstack([columns.real, columns.imag]) if shift.imag else columns
+        columns = self.span(shift, rhs)
+        return np.hstack([columns.real, columns.imag]) if np.iscomplexobj(columns) else columns
 
 
 def _band_storage(matrix: Matrix, lower: int, upper: int) -> Array:
     """Return the diagonals of a COO matrix as the rows of an array, the uppermost first."""
-    bands = np.zeros((lower + upper + 1, matrix.shape[0]))
+    bands = np.zeros((lower + upper + 1, matrix.shape[0]), np.result_type(float, matrix.dtype))
     bands[upper + matrix.row - matrix.col, matrix.col] = matrix.data
     return bands

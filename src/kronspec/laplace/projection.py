@@ -4,6 +4,8 @@ For a Laplace-like equation, the solution's fibres along an axis lie near the sp
 times those of the source, where s runs over the spectrum of the other axes. A cycle makes such
 vectors from the residual, adds them to the bases, solves the small projected equation, and
 truncates. Any other operator takes GMRES steps within the bases, with that solver as its PC.
+
+The bases are real if the operator and the right-hand side both are, and otherwise complex.
 """
 
 from collections.abc import Sequence
@@ -80,9 +82,9 @@ class ProjectionSolver:
     operator : KroneckerProducts
     preconditioning_operator : KroneckerSum
         A Laplace-like operator near `operator`, with banded pencils.
-    eigenvalue_ranges : sequence of (float, float)
-        Each axis's lowest eigenvalue, with its sign, and the modulus of its highest. A few orders
-        of magnitude are near enough.
+    eigenvalue_ranges : sequence of (complex, float)
+        Each axis's lowest eigenvalue, with its sign or phase, and the modulus of its highest. A few
+        orders of magnitude are near enough.
     is_laplace_like : bool
         Whether the two operators are the same.
     is_singular : bool
@@ -95,7 +97,7 @@ class ProjectionSolver:
         self,
         operator: KroneckerProducts,
         preconditioning_operator: KroneckerSum,
-        eigenvalue_ranges: Sequence[tuple[float, float]],
+        eigenvalue_ranges: Sequence[tuple[complex, float]],
         is_laplace_like: bool,
         is_singular: bool,
         comm: Comm,
@@ -105,6 +107,7 @@ class ProjectionSolver:
         self._shift = preconditioning_operator.shift
         self._lowest = [lowest for lowest, _ in eigenvalue_ranges]
         self._highest = [highest for _, highest in eigenvalue_ranges]
+        self._dtype = np.result_type(operator.dtype, preconditioning_operator.dtype, *self._lowest)
         self._is_laplace_like = is_laplace_like
         self._is_singular = is_singular
         self._comm = comm
@@ -132,13 +135,15 @@ class ProjectionSolver:
         fibres = residual.sketch(axis, self._generator)
         shape = _SHIFT_COUNT, fibres.shape[1], _COLUMNS_PER_SHIFT
         mixtures = self._generator.standard_normal(shape) / power_of_two_near(np.abs(fibres).max())
+        pencil, dtype = self._pencils[axis], np.result_type(self._dtype, residual.dtype)
+        is_real = dtype.kind != "c"
         jobs = [
-            partial(self._pencils[axis].real_span, shift, fibres @ mixture)
-            for shift, mixture in zip(self._shifts(axis), mixtures)
+            partial(pencil.real_span if is_real else pencil.span, shift, fibres @ mixture)
+            for shift, mixture in zip(self._shifts(axis, is_real), mixtures)
         ]
-        return np.hstack(distribute_jobs(self._comm, jobs))
+        return np.hstack(distribute_jobs(self._comm, jobs), dtype=dtype)
 
-    def _shifts(self, axis: int) -> list[complex]:
+    def _shifts(self, axis: int, is_real: bool) -> list[complex]:
         """Return the shifts s for an axis, spread over the spectrum of the other axes."""
         others = [k for k in range(len(self._pencils)) if k != axis]
         lowest = self._lowest[axis]
@@ -149,10 +154,11 @@ class ProjectionSolver:
             return [self._shift] * _SHIFT_COUNT
         if self._ritz_values is None:
             low = min((self._lowest[k] for k in others), key=abs)
-            high = np.copysign(max(self._highest[k] for k in others), low)
-            return (self._shift + np.geomspace(low, high, _SHIFT_COUNT)).tolist()
+            moduli = np.geomspace(abs(low), max(self._highest[k] for k in others), _SHIFT_COUNT)
+            return (self._shift + low / abs(low) * moduli).tolist()
         sums = reduce(np.add.outer, [self._ritz_values[k] for k in others]).ravel() + self._shift
-        sums = sums[sums.imag >= 0]  # `real_span` covers the conjugates
+        if is_real:
+            sums = sums[sums.imag >= 0]  # `real_span` covers the conjugates
         if self._is_singular:
             sums[np.abs(sums) < _ZERO_SHIFT * abs(lowest)] = _ZERO_SHIFT_REPLACEMENT * lowest
         return _spread_shifts(sums, abs(lowest))
@@ -163,7 +169,7 @@ class ProjectionSolver:
         # Projecting (A + σM)⁻¹M keeps the smooth modes accurate, as it does in the full format.
         # If that gives K, the projected pencil is (I − σK, K).
         pencil, shift = self._pencils[axis], self._lowest[axis]
-        test_basis = pencil.solve_transposed(shift, basis)
+        test_basis = pencil.solve_transposed(shift, basis.conj())
         mass = test_basis.T @ (pencil.mass @ basis)
         reduction = reduce_pencil(np.eye(len(mass)) - shift * mass, mass, "auto")
         return _ProjectedAxis(basis, reduction.forward @ test_basis.T, reduction)
@@ -182,7 +188,8 @@ class ProjectionSolver:
             correction, iterations = _run_gmres(KroneckerProducts(terms), solver, correction)
 
         bases = [axis.basis for axis in axes]
-        core = correction if x is None else correction + x.contracted([basis.T for basis in bases])
+        adjoints = [basis.conj().T for basis in bases]
+        core = correction if x is None else correction + x.contracted(adjoints)
         identities = [np.eye(n) for n in core.shape]
         untruncated = Tucker(core, identities)
         norm = untruncated.norm() or 1.0
@@ -255,7 +262,7 @@ def _extended_basis(factor: Array | None, candidates: Array) -> Array:
     candidates = candidates / power_of_two_near(float(np.abs(candidates).max()))
     norm = float(np.linalg.norm(candidates))
     for _ in range(_GRAM_SCHMIDT_PASSES):
-        candidates = candidates - basis @ (basis.T @ candidates)
+        candidates = candidates - basis @ (basis.conj().T @ candidates)
     directions = truncated_left_svd(candidates, cutoff * norm)[0]
     return np.linalg.qr(np.hstack([basis, directions[:, :most]]))[0]
 
@@ -273,7 +280,7 @@ def _run_gmres(
     # GMRES squares its entries, which could overflow or underflow in the data's own units.
     unit = power_of_two_near(float(np.abs(preconditioned_rhs).max()))
     solution, _ = gmres(
-        LinearOperator((size, size), apply, dtype=float),
+        LinearOperator((size, size), apply, dtype=preconditioned_rhs.dtype),
         preconditioned_rhs.ravel() / unit,
         rtol=_GMRES_RTOL,
         restart=_GMRES_STEPS,

@@ -1,10 +1,14 @@
 """The linear solver of the Tucker format: cycles of projection onto growing bases."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from ...basis.decay import EPS
+from ...discretize.coefficients import pure_orders
 from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.problem import Problem
 from ...errors import ConvergenceError, ProblemError
 from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker
@@ -29,6 +33,9 @@ _PROGRESS, _SETBACKS, _SETBACKS_NEAR_ROUNDING, _NEAR_ROUNDING = 0.6, 5, 2, 1e-9
 # A residual may be this many times the degree squared above the error (empirical).
 _RESIDUAL_GAIN = 10
 _STALLED_ERROR = 1e-5  # a stall below this returns its answer, and the report tells
+# Terms that cancel to below the first share of their size are so noisy that cycles may stall above
+# that error. They are solved once the residual is below the second share, a few rounding errors.
+_CANCELLED, _TERM_NOISE = 1e-10, 50 * EPS
 
 
 class LowRankSolver(LinearSolver):
@@ -70,6 +77,8 @@ class LowRankSolver(LinearSolver):
         from_residual = residual / max(self._space.degree) ** 2 / _RESIDUAL_GAIN
         error = max(best.change / 2, best.truncation_error, from_residual)
         allowed = self._tol if iterations >= max_iterations else max(_STALLED_ERROR, self._tol)
+        if error > allowed:
+            error *= from_root(comm, partial(self._share_of_unknowns, right, residual * size))
         if not error <= allowed:
             raise ConvergenceError(
                 f"the low-rank solve did not converge: after {iterations} iterations the "
@@ -85,6 +94,16 @@ class LowRankSolver(LinearSolver):
             amplification=1 / best.gap if self._is_laplace_like else 1.0,
             lowest=best.lowest,
         )
+
+    def _share_of_unknowns(self, rhs: TuckerSum, residual_norm: float) -> float:
+        """About the unknowns' size over the solution's, if rounding is all that limits them, or 1.
+
+        Where the lift all but solves the problem, the terms of the right-hand side cancel. The
+        unknowns are then mostly noise, which never settles and does not matter.
+        """
+        largest = max(term.norm() for term in rhs.terms)
+        share = self._projection.residual(rhs, None).norm() / largest
+        return share if share <= _CANCELLED and residual_norm <= _TERM_NOISE * largest else 1.0
 
     def _iterate(
         self, rhs: TuckerSum, x: Tucker | None, max_iterations: float
@@ -111,11 +130,25 @@ class LowRankSolver(LinearSolver):
         """There are no PETSc objects."""
 
 
-def _eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[float, float]]:
+def _eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[complex, float]]:
     """For each axis, its lowest and its highest eigenvalue, to a few orders of magnitude."""
     scales, ranges = discrete.problem.scales, []
+    directions = _eigenvalue_directions(discrete.problem)
     for axis, (n, order) in enumerate(zip(discrete.space.degree, discrete.problem.orders)):
         unit = scales.stiffness(axis) or scales.unit
         # Each derivative magnifies the highest mode by about n² / 3.
-        ranges.append((_LOWEST_EIGENVALUE * scales.sign * unit, unit * (1 + (n * n / 3) ** order)))
+        highest = unit * (1 + (n * n / 3) ** order)
+        ranges.append((_LOWEST_EIGENVALUE * directions[axis] * unit, highest))
     return ranges
+
+
+def _eigenvalue_directions(problem: Problem) -> list[complex]:
+    """For each axis, a number of modulus 1 that points to its eigenvalues: 1 for −Δ, i for −iΔ."""
+    scales, dim = problem.scales, len(problem.orders)
+    leading = [
+        scales.means.get(pure_orders(axis, order, dim), 0.0) * (-1) ** (order // 2) if order else 0
+        for axis, order in enumerate(problem.orders)
+    ]
+    if not any(mean.imag for mean in leading):
+        return [scales.sign] * dim
+    return [mean / abs(mean) if mean else scales.sign for mean in leading]
