@@ -98,12 +98,12 @@ def test_a_constant_callable_is_not_called_point_by_point(data):
         Dx * (lambda x, t: 1 + t) * Dx,
         Dx**2 - np.vectorize(lambda t: t),
         Dx**2 - (lambda x, *, t=0: t),
-        ks.Separable([(lambda x, t=0: 1 + t,)]) * Dx**2,
     ],
 )
-def test_a_coefficient_with_the_time_is_refused(L):
-    with pytest.raises(ks.ProblemError, match="parameter named t"):
-        ks.evolve(L, np.sin, [1], **HALF_WAVE)
+def test_a_coefficient_gets_the_time(L):
+    # An implicit Euler step of 1/2 to the time t divides sin x by 1 + (1 + t)/2.
+    (u,) = ks.evolve(L, np.sin, [1], **HALF_WAVE)
+    assert u(np.pi / 2) == pytest.approx(1 / (1.75 * 2), rel=1e-12)
 
 
 def test_other_places_where_the_time_would_be_misread_are_refused():
@@ -111,10 +111,10 @@ def test_other_places_where_the_time_would_be_misread_are_refused():
     for keywords in ({"f": frozen}, {"bc": ks.Dirichlet(frozen)}):
         with pytest.raises(ks.ProblemError, match="Separable cannot depend on the time"):
             ks.evolve(Dx**2, np.sin, [1], **keywords, **HALF_WAVE)
-    with pytest.raises(
-        ks.ProblemError, match="source or the boundary data has a parameter named t"
-    ):
-        ks.evolve(Dx**2, np.sin, [1], f=lambda t: t, **HALF_WAVE)
+    with pytest.raises(ks.ProblemError, match="Separable cannot depend on the time"):
+        ks.evolve(frozen * Dx**2, np.sin, [1], **HALF_WAVE)
+    with pytest.raises(ks.ProblemError, match="parameter named t, which in evolve is the time"):
+        ks.evolve(ks.laplacian(2), 0, [1], f=lambda r, t: t, box=[(0, 1)] * 2)
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,6 @@ def test_ts_may_shift_and_scale_the_mat():
         ([], "list of tuples"),
         ([np.eye(2), np.eye(2)], "list of tuples"),
         ([(np.eye(2), np.eye(3)), (np.eye(3), np.eye(2))], "term 1 has matrices of shapes"),
-        ([(1j * np.eye(2),)], "complex"),
         ([(np.full((2, 2), np.nan),)], "not finite"),
     ],
 )

@@ -177,7 +177,7 @@ def test_the_size_of_the_box_does_not_matter(size):
     ("keywords", "message"),
     [
         ({"bc": ks.Dirichlet(1)}, "homogeneous"),
-        ({"target": 1j}, "complex"),
+        ({"target": "low"}, "must be a number"),
         ({"degree": 2}, "too low"),
         ({"degree": 8, "target": 500}, "spurious"),
         ({"B": Dx**4}, "orders"),

@@ -46,8 +46,6 @@ FAULTY = {
     "local class": (unpicklable, ValueError, "on one rank"),
     "nan": (lambda x, y, z: 1 + x * (np.nan if LAST else 0), ks.ProblemError, "NaN at"),
     "nan number": (np.nan if LAST else 1.0, ks.ProblemError, "not finite"),
-    "complex": (lambda x, y, z: 2 + 1j * x, ks.ProblemError, "complex"),
-    "complex number": (2 + 1j, ks.ProblemError, "complex"),
     "wrong shape": (lambda x, y, z: np.ones(5), ks.ProblemError, "wrong shape"),
     "array": (np.ones((9, 9, 9)), ks.ProblemError, "must be a number, a callable"),
     "no return": (lambda x, y, z: None, ks.ProblemError, "must return numbers"),
@@ -66,7 +64,7 @@ def test_a_bad_source_raises_on_every_process(call, name, degree):
 
 
 @every_entry_point
-@pytest.mark.parametrize("name", ["raises", "nan", "complex", "two arguments"])
+@pytest.mark.parametrize("name", ["raises", "nan", "two arguments"])
 def test_a_bad_coefficient_or_boundary_value_raises_on_every_process(call, name):
     data, error, message = FAULTY[name]
     with pytest.raises(error, match=message):

@@ -78,7 +78,7 @@ def _low_degree_inverse(rows: Array) -> Array:
     leading, scale = _unit_rows(rows[:, : 2 * count])
     if np.linalg.matrix_rank(leading, _RANK_TOLERANCE) < count:
         raise np.linalg.LinAlgError("the boundary rows are dependent")
-    lift = np.zeros((size, count))
+    lift = np.zeros((size, count), rows.dtype)
     lift[: leading.shape[1]] = np.linalg.pinv(leading) / scale.T
     return lift
 
@@ -126,8 +126,8 @@ def _null_basis(rows: Array) -> Matrix:
     if count == 1:
         vectors = windows[:, 0, ::-1] * [1, -1]
     else:
-        vectors = np.linalg.svd(windows)[2][:, -1]
-    vectors = _unit_rows(vectors)[0] * np.where(vectors[:, :1] < 0, -1, 1)
+        vectors = np.linalg.svd(windows)[2][:, -1].conj()
+    vectors = _unit_rows(vectors)[0] * np.where(vectors[:, :1].real < 0, -1, 1)
 
     # A column is independent of the earlier ones through its last entry. Up to the last column
     # where that is weak, a dense orthonormal block takes over.
@@ -152,9 +152,9 @@ def _dense_null_basis(rows: Array) -> Array:
     leading = _unit_rows(rows[:, free:])[0]
     # Near Neumann conditions, the one vector is a constant plus tiny entries that must be exact.
     weights = _unit_rows(leading.T)[1] if leading.shape[1] == count + 1 else np.ones((1, 1))
-    rest = np.linalg.qr(leading.T / weights, mode="complete")[0][:, count:] / weights
+    rest = np.linalg.qr(leading.T.conj() / weights, mode="complete")[0][:, count:] / weights
     rest /= np.linalg.norm(rest, axis=0)
-    basis = np.eye(size, size - count)
+    basis = np.eye(size, size - count, dtype=rows.dtype)
     basis[free:, free:] = rest
     return basis
 

@@ -22,7 +22,7 @@ class BoundaryRow(NamedTuple):
     0 for the other, and a periodic one has −1 and 1. With no weights it only asks that u be finite.
     """
 
-    weights: tuple[tuple[int, float], ...]
+    weights: tuple[tuple[int, complex], ...]
     low: float
     high: float
 

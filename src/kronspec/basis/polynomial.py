@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from scipy.special import erfc, eval_gegenbauer, roots_gegenbauer
 
 from .._types import Array, Matrix
 from . import chebyshev, decay, ultraspherical
+from .complex_parts import by_parts
 from .differences import FEWEST_POINTS, three_point_differences
 from .elimination import eliminate, endpoint_row
 from .interface import Basis, BoundaryRow, ConstrainedBasis, GridMaps, LowOrderAxis
@@ -127,7 +128,8 @@ class UltrasphericalBasis(ConstrainedBasis):
         self.basis, self._order, self._conditions = basis, len(rows), rows
         self.imposed = list(range(len(rows)))
         half_width = basis.interval.half_width
-        entries, self.row_scales = np.zeros((len(rows), basis.size)), np.zeros(len(rows))
+        dtype = np.result_type(float, *(weight for row in rows for _, weight in row.weights))
+        entries, self.row_scales = np.zeros((len(rows), basis.size), dtype), np.zeros(len(rows))
         for i, row in enumerate(rows):
             for order, weight in row.weights:
                 at_low, at_high = (endpoint_row(basis.size, order, end) for end in (-1, 1))
@@ -137,7 +139,7 @@ class UltrasphericalBasis(ConstrainedBasis):
         elimination = eliminate(self.rows)
         self.recombination, self.unknowns = elimination.basis, elimination.basis.shape[1]
         self.lift, self.edge_lift = elimination.lift, elimination.edge_lift
-        self._matrices: dict[tuple[int, bytes | None], Matrix] = {}
+        self._matrices: dict[tuple[int, tuple[np.dtype, bytes] | None], Matrix] = {}
         self._grid_matrices: dict[int, Array] = {}
 
     @property
@@ -145,7 +147,7 @@ class UltrasphericalBasis(ConstrainedBasis):
         return not self.rows[:, 0].any()
 
     def matrix(self, order: int, coefficient: Array | None = None) -> Matrix:
-        key = order, None if coefficient is None else coefficient.tobytes()
+        key = order, None if coefficient is None else (coefficient.dtype, coefficient.tobytes())
         if key not in self._matrices:
             self._matrices[key] = self._new_matrix(order, coefficient)
         return self._matrices[key]
@@ -154,6 +156,8 @@ class UltrasphericalBasis(ConstrainedBasis):
         if coefficient is not None and len(coefficient) == 1:
             plain = self.matrix(order)
             return plain if coefficient[0] == 1 else coefficient[0] * plain
+        if coefficient is not None and np.iscomplexobj(coefficient):
+            return by_parts(partial(self._new_matrix, order), coefficient)
         square = ultraspherical.term(self.basis.size, order, self._order, coefficient)
         return square[: self.unknowns] / self.basis.interval.half_width**order
 
@@ -199,12 +203,14 @@ class UltrasphericalBasis(ConstrainedBasis):
     def _least_squares(self) -> Callable[[Array], Array]:
         """`projector` as a function, from the banded system for a vector and its residual."""
         size, functions = self.basis.size, self.recombination
-        system = sp.bmat([[sp.identity(size) / size, functions], [functions.T, None]], "csc")
+        system = sp.bmat([[sp.identity(size) / size, functions], [functions.T.conj(), None]], "csc")
         factors = splu(system)
 
         def project(columns: Array) -> Array:
             meeting: Array = columns - self.edge_lift @ (self.rows @ columns)
-            return factors.solve(chebyshev.resized(meeting, size + self.unknowns))[size:]
+            rhs = chebyshev.resized(meeting, size + self.unknowns)
+            is_complex = np.iscomplexobj(system)
+            return (factors.solve(rhs) if is_complex else by_parts(factors.solve, rhs))[size:]
 
         return project
 

@@ -61,7 +61,7 @@ def _number_text(value: Any) -> str:
 def as_text(summary: dict[str, Any]) -> str:
     """The summary for people to read."""
     report, count = summary["report"], summary["processes"]
-    verdict = " in space" if "times" in summary else ""
+    verdict = f" in {report['covers']}" if report["covers"] else ""
     verdict += " (resolved)" if report["resolved"] else " (not resolved to the tolerance)"
     lines = {
         "degree": " x ".join(map(str, summary["degree"])),

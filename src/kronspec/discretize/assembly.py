@@ -56,7 +56,7 @@ class DiscreteOperator:
     """
 
     on_coefficients: TensorMap
-    parts: list[tuple[float, TensorMap]]
+    parts: list[tuple[complex, TensorMap]]
     preconditioning_operator: KroneckerSum | None
     is_laplace_like: bool
     has_zeroth_order: bool
@@ -146,7 +146,7 @@ class _SortedTerms:
             from_grid = [axis.from_grid for axis in self._trial.axes]
             self._on_grid.append(GridTerm(from_grid, table.slab(), to_grid))
 
-    def _add_constant(self, orders: Orders, axes: list[int], value: float) -> None:
+    def _add_constant(self, orders: Orders, axes: list[int], value: complex) -> None:
         if len(axes) <= 1:
             axis = axes[0] if axes else 0
             self._laplace_like.append(_AxisTerm(axis, orders[axis], np.array([value])))
@@ -170,7 +170,7 @@ class _SortedTerms:
         return part.is_whole
 
     def _definiteness_lost(
-        self, table: TabulatedCoefficient, mean: float, part: UnivariatePart
+        self, table: TabulatedCoefficient, mean: complex, part: UnivariatePart
     ) -> float:
         """How far the univariate part of a reaction dips below the reaction's own least value.
 
@@ -178,8 +178,8 @@ class _SortedTerms:
         """
         sign, bases = self._scales.sign, self._trial.space.bases
         least = min(sign * value for value in table.value_range())
-        dip = sign * mean + sum(
-            min(sign * value for value in bases[axis].value_range(series))
+        dip = sign * mean.real + sum(
+            min(sign * value for value in bases[axis].value_range(series.real))
             for axis, series in part.lines.items()
         )
         return sign * (least - dip) if dip < min(least, 0) else 0.0
@@ -239,7 +239,7 @@ class _SortedTerms:
 
     def _kronecker_sum(self, terms: Sequence[_AxisTerm]) -> KroneckerSum:
         # A constant goes into the shift, so that equal axes keep equal pencils.
-        shift = sum(float(term.series[0]) for term in terms if term.is_shift)
+        shift = sum(term.series[0].item() for term in terms if term.is_shift)
         pencils = []
         for k, (axis, mass) in enumerate(zip(self._trial.axes, self._trial.masses)):
             own = [axis.matrix(t.order, t.series) for t in terms if t.axis == k and not t.is_shift]

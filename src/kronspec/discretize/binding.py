@@ -158,6 +158,8 @@ class Binder:
     ) -> tuple[GridFunction, list[int | None]]:
         """log |data| if that is the better one to differentiate, else the data; and its degree."""
         values = sampler.all_values(Grid.scattered(self._box, _RANGE_POINTS, self._comm))
+        if np.iscomplexobj(values):
+            return sampler, plain_degree
         sign = np.sign(values.flat[0])
         least, most = (sign * values).min(), (sign * values).max()
         if not 0 < _WIDE_RANGE * least < most:

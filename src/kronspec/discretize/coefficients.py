@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def pure_orders(axis: int, order: int, dim: int) -> Orders:
 class Product(NamedTuple):
     """A number times the product of some data."""
 
-    scalar: float
+    scalar: complex
     factors: tuple[Sampler, ...] = ()
 
 
@@ -39,14 +39,18 @@ class Coefficient(GridFunction):
         self.products = products
 
     @property
-    def constant(self) -> float | None:
+    def constant(self) -> Any:
         if any(product.factors for product in self.products):
             return None
-        return sum(product.scalar for product in self.products)
+        total = sum(product.scalar for product in self.products)
+        return total if total.imag else total.real
 
     def __call__(self, grid: Grid) -> Array:
         slabs = (
-            math.prod((factor.shared_slab(grid) for factor in factors), start=grid.constant(scalar))
+            math.prod(
+                (factor.shared_slab(grid) for factor in factors),
+                start=grid.constant(scalar if scalar.imag else scalar.real),
+            )
             for scalar, factors in self.products
         )
         return reduce(np.add, slabs)
@@ -65,10 +69,10 @@ class Coefficient(GridFunction):
             terms.append(term * scalar)
         return reduce(CP.__add__, terms)
 
-    def scaled(self, factor: float) -> "Coefficient":
+    def scaled(self, factor: complex) -> "Coefficient":
         return Coefficient([Product(factor * scalar, data) for scalar, data in self.products])
 
-    def ratio(self, other: "Coefficient") -> float | None:
+    def ratio(self, other: "Coefficient") -> Any:
         """self / other, if that is a constant by the way that both are written."""
         if [mine.factors for mine in self.products] != [its.factors for its in other.products]:
             return None

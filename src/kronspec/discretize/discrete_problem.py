@@ -1,6 +1,8 @@
 """A problem on one space, as a residual and a Jacobian for PETSc's solvers to drive."""
 
+import copy
 from functools import cached_property
+from typing import Self
 
 from .._types import Array
 from ..errors import Caution
@@ -11,7 +13,7 @@ from ..fields.space import Space
 from ..fields.survey.faces import powers_at_faces
 from ..formats.tensor import Tensor
 from ..kronecker.images import images
-from ..kronecker.operators import LinearCombination, NestedSum, pencil_like
+from ..kronecker.operators import KroneckerSum, LinearCombination, NestedSum, TensorMap, pencil_like
 from .assembly import DiscreteOperator, assemble
 from .coefficients import Coefficients
 from .lifting import Lifting
@@ -56,9 +58,26 @@ class DiscreteProblem:
         self._tol, self._route = tol, route
         self._source = problem.source
         self._forcings: dict[float, Tensor] = {}
+        self._frozen: dict[float, Self] = {}
         self.trial = TrialSpace(space, problem.constraints)
         self.interpolator = interpolator_for(space, tol)
+        self._assemble_all()
 
+    def at(self, time: float) -> Self:
+        """The problem with the operator that this one has at a time. They share all else."""
+        if not self.problem.has_moving_operator:
+            return self
+        if time not in self._frozen:
+            self._first_lift  # noqa: B018  (computed once, for all the copies)
+            other = copy.copy(self)
+            other.problem, other._forcings, other._frozen = self.problem.at(time), {}, {}
+            other._assemble_all()
+            self._frozen = dict([*self._frozen.items(), (time, other)][-_REMEMBERED_TIMES:])
+        return self._frozen[time]
+
+    def _assemble_all(self) -> None:
+        problem = self.problem
+        vars(self).pop("mass", None)
         self._stiffness, nearby, self._mass = self._operators()
         self.is_laplace_like = nearby is None and self._stiffness.is_laplace_like
         self._differences = Differences(problem, self.trial)
@@ -99,14 +118,25 @@ class DiscreteProblem:
     def mass_size(self) -> float:
         """The mean of the function that multiplies u̇."""
         mass = self.mass.preconditioning_operator
-        return mass.shift if mass else 1.0
+        return abs(mass.shift) if mass else 1.0
+
+    @property
+    def has_laplace_like_jacobian(self) -> bool:
+        """Whether both A and M are Laplace-like, with the same masses."""
+        return self.is_laplace_like and self._mass is not None and self._mass.is_laplace_like
+
+    @property
+    def has_constant_mass(self) -> bool:
+        """Whether A is Laplace-like, and M a multiple of the product of its masses."""
+        mass = self.mass.preconditioning_operator
+        return self.has_laplace_like_jacobian and mass is not None and _is_shift_alone(mass)
 
     @property
     def is_singular(self) -> bool:
         """Whether constants solve the homogeneous stationary problem."""
         return self.trial.holds_constants and not self._stiffness.has_zeroth_order
 
-    def jacobian(self, shift: float, keep_pencils: bool = False) -> LinearCombination:
+    def jacobian(self, shift: complex, keep_pencils: bool = False) -> LinearCombination:
         """∂F/∂y + shift ∂F/∂ẏ, which is A + shift M at any time and state.
 
         With `keep_pencils`, M enters the preconditioning operator through its mean alone, so that
@@ -121,8 +151,8 @@ class DiscreteProblem:
         a, m = self.stiffness.preconditioning_operator, self._mass.preconditioning_operator
         if a is None or m is None:
             return DifferentialMap(parts, None, notes, self._differences, shift)
-        is_exact = self.is_laplace_like and self._mass.is_laplace_like
-        is_constant_mass = not any(stiffness.count_nonzero() for stiffness, _ in m.pencils)
+        is_exact = self.has_laplace_like_jacobian
+        is_constant_mass = _is_shift_alone(m)
         if keep_pencils or is_constant_mass:
             nearby, is_exact = a.shifted(shift * m.shift), is_exact and is_constant_mass
         else:
@@ -154,8 +184,11 @@ class DiscreteProblem:
 
     @property
     def is_steady(self) -> bool:
-        """Whether b is the same at all times."""
-        return self._source.is_steady and not self.problem.has_moving_data
+        """Whether A and b are the same at all times."""
+        problem = self.problem
+        return self._source.is_steady and not (
+            problem.has_moving_data or problem.has_moving_operator
+        )
 
     def rhs(self, time: float = 0.0) -> list[Tensor]:
         """New tensors whose sum is b(t): the source, less the operator applied to the lift."""
@@ -169,7 +202,7 @@ class DiscreteProblem:
         """The part of b(t) from the conditions that the trial functions do not meet."""
         return []
 
-    def balanced(self, rhs: list[Tensor]) -> tuple[list[Tensor], float]:
+    def balanced(self, rhs: list[Tensor]) -> tuple[list[Tensor], complex]:
         """For a singular problem, the right-hand side to solve for without its first equation.
 
         The second result is the first entry of that of a source of 1.
@@ -177,7 +210,7 @@ class DiscreteProblem:
         return rhs, 1.0
 
     def defect(
-        self, u: Field, eigenvalue: complex = 0.0, shift: float = 0.0
+        self, u: Field, eigenvalue: complex = 0.0, shift: complex = 0.0
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The right-hand side and the lift of the equation for the error e of a coarser solution.
 
@@ -205,15 +238,17 @@ class DiscreteProblem:
             terms = format.exact_sum([*terms, *images(self._negated_on_coefficients(shift), term)])
         return terms, lift
 
-    def _negated_on_coefficients(self, shift: float) -> LinearCombination:
+    def _negated_on_coefficients(self, shift: complex) -> LinearCombination:
         """shift M − A, on all the coefficients of a function."""
-        parts = [(-1.0, self._stiffness.on_coefficients)]
+        parts: list[tuple[complex, TensorMap]] = [(-1.0, self._stiffness.on_coefficients)]
         if shift and self._mass is not None:
             parts.append((shift, self._mass.on_coefficients))
         return LinearCombination(parts)
 
     def forcing(self, time: float) -> Tensor:
         """b(t) as one tensor, which is remembered for the latest times. Do not change it."""
+        if (frozen := self.at(time)) is not self:
+            return frozen.forcing(time)
         time = 0.0 if self.is_steady else time
         if time not in self._forcings:
             self._forcings[time] = self.space.format.rounded_sum(self.rhs(time))
@@ -222,7 +257,7 @@ class DiscreteProblem:
 
     def residual(self, time: float, y: Array, rate: Array | None, out: Array) -> None:
         """Write F(t, y, ẏ) to `out`. All three are slabs, and a `rate` of None is zero."""
-        self.stiffness.apply(y, self.comm, out)
+        self.at(time).stiffness.apply(y, self.comm, out)
         out -= self.forcing(time).slab()
         if rate is not None:
             out += self.mass.apply(rate, self.comm)
@@ -240,7 +275,7 @@ class DiscreteProblem:
         if time == 0 or not self.problem.has_moving_data:
             return self._first_lift
         (first,), (lift,) = self._first_lift, self.lifting(time).lift()
-        return [lift - self.trial.coefficients(self._projected(lift - first))]
+        return [lift - self.trial.coefficients(self.projected(lift - first))]
 
     @cached_property
     def _first_lifting(self) -> Lifting:
@@ -263,7 +298,12 @@ class DiscreteProblem:
         """The unknowns of the function with the boundary data that M cannot tell from this one."""
         for term in self.lift(time):
             coefficients = coefficients - term
-        return self._projected(coefficients)
+        return self.projected(coefficients)
 
-    def _projected(self, coefficients: Tensor) -> Tensor:
+    def projected(self, coefficients: Tensor) -> Tensor:
+        """The unknowns of the trial function that M cannot tell from this one."""
         return self.trial.projected(coefficients)
+
+
+def _is_shift_alone(operator: KroneckerSum) -> bool:
+    return not any(stiffness.count_nonzero() for stiffness, _ in operator.pencils)

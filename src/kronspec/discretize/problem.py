@@ -1,9 +1,12 @@
 """An equation with its box and its conditions: all that does not depend on the degree."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._types import Shape
 from ..basis.pieces.piecewise import PiecewiseBasis
@@ -12,6 +15,7 @@ from ..equations.operators import Operator
 from ..equations.strong_form import orders_along
 from ..errors import Caution, ProblemError
 from ..fields.box import axis_name
+from ..fields.grid import Grid
 from ..fields.request import Request
 from ..fields.sampling.data import as_data, at_time, depends_on_time, refuse_misread_time
 from ..fields.sampling.delta import Delta, source_sampler
@@ -22,6 +26,7 @@ from ..parallel.collective import collective_errors, require_same
 from .binding import Binder
 from .coefficients import Coefficient, Coefficients, Orders
 from .scales import Scales
+from .varying_weights import with_mean_weights
 from .weak.form import WeakForm, needs_weak_form
 from .weak.terms import frozen_coefficients
 from .weak.weight import divergence_weight
@@ -37,6 +42,23 @@ from .well_posedness.stationary import check_stationary
 SAFE_UNITS = 1e-40, 1e40
 # The coefficients of exp(−κx) fall like exp(−k² / 2κ), and so to 3e-4 at this many times √κ.
 _LAYER_DEGREES = 4
+# Moving data is surveyed at these shares of the run, which no usual period has in common. The
+# second stands for the whole run, since a coefficient may well vanish at its start.
+_SURVEY_SHARES = 0.0, 0.37, 0.71, 1.0
+_SURVEY_POINTS = 8  # along each axis
+
+
+class Timing(NamedTuple):
+    """A run's last time, its order in time, and whether the user has given a step."""
+
+    end: float
+    order: int
+    has_step: bool
+
+    @property
+    def survey_times(self) -> list[float]:
+        """Those at which data that moves is looked at before the run."""
+        return [share * self.end for share in _SURVEY_SHARES]
 
 
 class Source:
@@ -90,10 +112,10 @@ class Problem:
         B, which multiplies the time derivative or the eigenvalue.
     preconditioner : Operator, optional
         The user's approximation of L.
-    initial : data, optional
-        The state at the start of a run.
-    has_time : bool
-        Whether a parameter named t, in the source or the boundary data, is the time.
+    initial : list of data
+        The state at the start of a run, and any velocity.
+    timing : Timing, optional
+        That of a run. Only with it is a parameter named t the time.
     safe_units : pair of float
         A constant in the weight brings the operator's unit to 1 if it lies outside these.
 
@@ -105,6 +127,12 @@ class Problem:
         For each axis, as many as its order.
     is_degenerate : bool
         Whether a leading coefficient has a zero inside the box.
+    time : float or None
+        That at which the coefficients are taken, if it is a run's.
+    has_moving_data, has_moving_operator : bool
+        Whether the boundary data depends on the time, and whether a coefficient or a weight does.
+    is_complex : bool
+        Whether a survey shows an operator, or the weights of a condition, to be complex.
     weak : WeakForm or None
         The divergence form, for a problem on pieces. Its three `Coefficients` below then leave
         out the derivatives of data, and serve only for sizes and signs.
@@ -126,42 +154,62 @@ class Problem:
         source: Any = 0,
         mass: Any = None,
         preconditioner: Any = None,
-        initial: Any = None,
-        has_time: bool = False,
+        initial: Sequence[Any] = (),
+        timing: "Timing | None" = None,
         safe_units: tuple[float, float] = SAFE_UNITS,
     ) -> None:
         self.box, self.comm, self.dim = request.box, request.comm, len(request.box)
-        self.has_time = has_time
+        self.timing, self.has_time = timing, timing is not None
+        self.time = None if timing is None else timing.survey_times[1]
+        self._request = request
         self.cautions: list[Caution] = []
         self._boundary_samplers: dict[int, Sampler] = {}
         with collective_errors(self.comm):
             self.orders = self._orders_of(operator, "L")
+            self._moving = operator if timing is not None and operator._moves else None
             with self._naming_default_box(request):
                 self.constraints = assign_constraints(bc, self.orders)
-                if has_time:
+                if self.time is not None:
                     factors = (f.data for term in operator._monomials for f in term.factors)
-                    others = [source, *(c.data for c in self.all_constraints)]
-                    refuse_misread_time(factors, others, self.dim)
+                    on_faces = (
+                        d for c in self.all_constraints for d in (c.data, *(c.varying or ()))
+                    )
+                    refuse_misread_time([*factors, source, *on_faces], self.dim)
+                    operator = operator._at(self.time) if self._moving else operator
                 self._check_arguments(operator, preconditioner)
-            self.weak: WeakForm | None = None
-            if needs_weak_form(request, self.all_constraints, [source, initial]):
-                self.weak = WeakForm(self.orders, self.constraints, request, self.cautions)
-                self.require_room_for(initial)
         require_same(
             self.comm,
-            breaks=request.breaks,
             L=_outline(operator),
             B=_outline(mass),
             preconditioner=_outline(preconditioner),
-            bc=[(c.place, c.row, callable(c.data) or c.data) for c in self.all_constraints],
+            bc=[
+                (c.place, c.row, callable(c.data) or c.data, not c.varying)
+                for c in self.all_constraints
+            ],
         )
-        self.has_moving_data = has_time and any(
+        self.constraints = [
+            [with_mean_weights(c, self.box, self.comm, self.time) for c in own]
+            for own in self.constraints
+        ]
+        self._boundary_samplers.clear()
+        self.weak: WeakForm | None = None
+        with collective_errors(self.comm):
+            if needs_weak_form(request, self.all_constraints, [source, *initial]):
+                self.weak = WeakForm(self.orders, self.constraints, request, self.cautions)
+                for data in initial:
+                    self.require_room_for(data)
+        require_same(self.comm, breaks=request.breaks)
+        rates = (c.varying[0] for c in self.all_constraints if c.varying)
+        self.has_moving_operator = self.has_time and bool(
+            self._moving or any(map(depends_on_time, rates))
+        )
+        self.has_moving_data = self.has_time and any(
             depends_on_time(constraint.data) for constraint in self.all_constraints
         )
 
         self._binder = Binder(request, self.cautions)
-        bound = self._bound(operator, "L")
-        equation = BoundEquation(bound, self.orders, self.constraints, self.box, self.comm)
+        self._bound_before_weight = bound = self._bound(operator, "L")
+        equation = self._equation(bound)
         self.is_degenerate = bool(equation.degeneracies)
         self._check_well_posed(equation, has_mass=mass is not None)
         if self.weak is None:
@@ -174,12 +222,57 @@ class Problem:
             self.coefficients, self.scales = self._weighted(bound)
         self.preconditioner = self._bind_operator(preconditioner, "the preconditioner")
         self.mass = self._bind_operator(mass, "B")
+        self.is_complex = self._shows_complex()
+        if self.is_complex:
+            request.dtype = np.dtype(complex)
         with self._naming_default_box(request):
             self.source = Source(source, self)
+        for time in timing.survey_times[2:] if timing and self._moving else ():
+            later = self.at(time)._bound_before_weight
+            if later.keys() == bound.keys():  # or else a term vanishes at just that time
+                self._check_well_posed(self._equation(later), True)
+
+    def at(self, time: float) -> "Problem":
+        """The problem with the operator that this one has at a time, and its weight. Collective."""
+        if not self.has_moving_operator:
+            return self
+        other = copy.copy(self)
+        other.time, other.has_moving_operator = time, False
+        if self._moving is not None:
+            other._binder = Binder(self._request, self.cautions)
+            other.weak = self.weak and self.weak.unbound()
+            with collective_errors(self.comm):
+                operator = self._moving._at(time)
+            other._bound_before_weight = bound = other._bound(operator, "L")
+            other.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
+        return other
+
+    def robin_rate(self, constraint: Constraint) -> Sampler:
+        """The κ of a condition κ u + ∂ₙu = g whose weights vary."""
+        assert constraint.varying is not None
+        rate = at_time(constraint.varying[0], self.time)
+        return Sampler(rate, self.dim, f"Robin's a/b on {constraint.place}", self.cautions)
+
+    @property
+    def forgets_detail(self) -> bool:
+        """Whether it is a run that only diffuses, so that no detail comes and goes unseen."""
+        is_even = all(order and order % 2 == 0 for order in self.orders)
+        is_plain = self.timing is not None and self.timing.order == 1
+        return is_plain and is_even and self.scales.is_real_led and not self.has_moving_operator
+
+    def _equation(self, bound: dict[Orders, Coefficient]) -> BoundEquation:
+        return BoundEquation(bound, self.orders, self.constraints, self.box, self.comm)
 
     @property
     def all_constraints(self) -> list[Constraint]:
         return [constraint for axis in self.constraints for constraint in axis]
+
+    def _shows_complex(self) -> bool:
+        survey = Grid.scattered(self.box, _SURVEY_POINTS, self.comm)
+        others = [*(self.mass or {}).values(), *(self.preconditioner or {}).values()]
+        values = [c.all_values(survey) if c.constant is None else c.constant for c in others]
+        weights = [w for constraint in self.all_constraints for _, w in constraint.row.weights]
+        return any(map(np.iscomplexobj, [*self.scales.means.values(), *values, *weights]))
 
     @property
     def coefficient_error(self) -> float:
@@ -215,7 +308,7 @@ class Problem:
         for constraint in self.all_constraints:
             weights, face = dict(constraint.row.weights), constraint.face
             if weights.keys() == {0, 1}:
-                rate = -face.side * weights[0] / weights[1] * self.box[face.axis].half_width
+                rate = -face.side * (weights[0] / weights[1]).real * self.box[face.axis].half_width
                 seen = math.ceil(_LAYER_DEGREES * math.sqrt(max(rate, 0)))
                 degree[face.axis] = max(degree[face.axis], seen)
         return tuple(degree)
@@ -254,13 +347,13 @@ class Problem:
 
     def _check_well_posed(self, equation: BoundEquation, has_mass: bool) -> None:
         """Refuse a problem that is ill-posed, or note the doubts about it."""
-        if self.has_time:
-            self.cautions += check_evolution(equation)
+        if self.timing is not None:
+            self.cautions += check_evolution(equation, self.timing.order)
         elif has_mass:
             check_eigenproblem(equation)
         else:
             self.cautions += check_stationary(equation)
-        self.cautions += pole_cautions(equation)
+        self.cautions[:] = dict.fromkeys([*self.cautions, *pole_cautions(equation)])
 
     def _check_arguments(self, operator: Operator, preconditioner: Any) -> None:
         if preconditioner is not None:
@@ -284,10 +377,12 @@ class Problem:
             for axis, degeneracy in degeneracies.items():
                 if axis not in equation.degeneracies:
                     raise degeneracy.refusal("the preconditioner's may do so only if L's does")
-        if self.has_moving_data:
+        if self.has_moving_data or self.has_moving_operator:
             return None  # the moving lift needs a mass matrix with no coefficient in it
+        if self.timing is not None and not self.timing.has_step and self.dim == 1:
+            return None  # and so do the modes, where the operator is Laplace-like as it is
         divisors = {axis: c for axis, c in leading.items() if axis not in degeneracies}
-        weight = find_weight(divisors, self.box, self.comm)
+        weight = find_weight(divisors, self.box, self.comm, self.has_time or is_low_rank)
         if weight is not None and is_low_rank:
             return ProductWeight(weight, self.box, self.comm)
         return weight

@@ -33,7 +33,7 @@ class Scales:
     ) -> None:
         self._orders, self._box = orders, box
         survey = Grid.scattered(box, _SURVEY_POINTS, comm)
-        self.means: dict[Orders, float] = {}
+        self.means: dict[Orders, Any] = {}
         # The same without the sign, which in a leading coefficient must not cancel.
         self._sizes: dict[Orders, float] = {}
         leading = {pure_orders(k, order, len(box)) for k, order in enumerate(orders) if order}
@@ -42,8 +42,9 @@ class Scales:
                 self.means[key], self._sizes[key] = function.constant, abs(function.constant)
                 continue
             values = function.all_values(survey)
-            self.means[key] = float(mean(values))
-            may_cancel = (key in leading or not any(orders)) and values.min() < 0 < values.max()
+            self.means[key] = mean(values).item()
+            changes_sign = np.iscomplexobj(values) or values.min() < 0 < values.max()
+            may_cancel = (key in leading or not any(orders)) and changes_sign
             self._sizes[key] = abs(float(mean(np.abs(values))) if may_cancel else self.means[key])
 
     def length_factor(self, orders: Orders) -> float:
@@ -51,9 +52,9 @@ class Scales:
         return math.prod(side.half_width**k for side, k in zip(self._box, orders))
 
     def leading(self, axis: int) -> float:
-        """The mean coefficient of the highest unmixed derivative along an axis, or 0."""
+        """The real part of the mean coefficient of an axis's highest unmixed derivative, or 0."""
         order = self._orders[axis]
-        return self.means.get(pure_orders(axis, order, len(self._box)), 0.0) if order else 0.0
+        return self.means.get(pure_orders(axis, order, len(self._box)), 0.0).real if order else 0.0
 
     def stiffness(self, axis: int) -> float:
         """The size of the leading term along an axis, or 0 if it has none."""
@@ -62,7 +63,7 @@ class Scales:
         return size / self._box[axis].half_width ** order
 
     @property
-    def reaction(self) -> float:
+    def reaction(self) -> Any:
         """The mean coefficient of u itself."""
         return self.means.get((0,) * len(self._box), 0.0)
 
@@ -70,7 +71,15 @@ class Scales:
     def sign(self) -> float:
         """The sign of the high eigenvalues: 1 for −Δ and for Δ²."""
         even = [(axis, order) for axis, order in enumerate(self._orders) if order % 2 == 0]
-        return math.copysign(1, sum(self.leading(k) * (-1) ** (order // 2) for k, order in even))
+        return -1.0 if sum(self.leading(k) * (-1) ** (order // 2) for k, order in even) < 0 else 1.0
+
+    @property
+    def is_real_led(self) -> bool:
+        """Whether the real part of each axis's leading coefficient is most of it."""
+        return all(
+            2 * abs(self.leading(k)) >= self.stiffness(k) * side.half_width**order
+            for k, (side, order) in enumerate(zip(self._box, self._orders))
+        )
 
     @property
     def has_negative_axis(self) -> bool:

@@ -35,7 +35,7 @@ class Splitting:
 class UnivariatePart:
     """The function mean + Σ_k lines[k](x_k), of series of mean zero, and whether it is exact."""
 
-    mean: float
+    mean: complex
     lines: dict[int, Array]
     is_whole: bool
 
@@ -81,12 +81,12 @@ class TabulatedCoefficient:
         return UnivariatePart(mean, lines, is_whole)
 
     def value_range(self) -> tuple[float, float]:
-        """The least and the greatest value on a coarser grid."""
+        """The least and the greatest real part on a coarser grid."""
         picks = []
         for n in self._values.shape:
             indices = np.unique(np.linspace(0, n - 1, _RANGE_POINTS).astype(int))
             picks.append(1.0 * (np.arange(n) == indices[:, None]))
-        values = self._values.contracted(picks)
+        values = self._values.contracted(picks).real
         return float(values.min()), float(values.max())
 
     def split(self, tol: float, max_rank: int) -> Splitting | None:

@@ -20,6 +20,7 @@ from ..formats.tucker import Tucker
 from .coefficients import Coefficient, Orders, Product, pure_orders
 
 _SURVEY_POINTS = 8  # along each axis; any weight gives the same solution, so a rough fit will do
+_LEAST_TURN, _MOST_TURN = 1e-14, 2.2  # radians: above rounding, and well short of π
 _CONSTANT_SPREAD = 1e-14  # a weight that varies by less, relatively, is constant but for rounding
 
 
@@ -33,7 +34,9 @@ def leading_coefficients(
     return {axis: coefficients[key] for axis, key in pure.items() if key in coefficients}
 
 
-def find_weight(leading: Mapping[int, Coefficient], box: Box, comm: Comm) -> GridFunction | None:
+def find_weight(
+    leading: Mapping[int, Coefficient], box: Box, comm: Comm, must_be_real: bool
+) -> GridFunction | None:
     """The w that brings each leading coefficient closest to w times a function of its axis.
 
     None if that is a constant. No coefficient in `leading` may vanish inside the box.
@@ -44,12 +47,20 @@ def find_weight(leading: Mapping[int, Coefficient], box: Box, comm: Comm) -> Gri
     survey = Grid.scattered(box, _SURVEY_POINTS, comm)
     weight: GridFunction
     if all(other.ratio(first) is not None for other in others):
-        size = abs(first.products[0].scalar) * np.sign(first.all_values(survey).flat[0])
+        size, value = first.products[0].scalar, first.all_values(survey).flat[0]
+        size *= -1 if (value / size).real < 0 else 1
         weight = Coefficient([Product(scalar / size, data) for scalar, data in first.products])
     else:
         weight = _FittedWeight(leading, survey)
     values = weight.all_values(survey)
-    return weight if np.ptp(values) > _CONSTANT_SPREAD * values.max() else None
+    if must_be_real and np.iscomplexobj(values):
+        weight, values = modulus(weight), np.abs(values)
+    spread = np.abs(values - values.flat[0]).max()
+    return weight if spread > _CONSTANT_SPREAD * np.abs(values).max() else None
+
+
+def modulus(function: GridFunction) -> GridFunction:
+    return ComputedFunction(lambda grid: np.abs(function(grid)))
 
 
 def scaled(weight: GridFunction | None, factor: float) -> GridFunction:
@@ -98,6 +109,12 @@ class _FittedWeight(GridFunction):
 
     def __init__(self, leading: Mapping[int, Coefficient], survey: Grid) -> None:
         self._leading, self._survey = leading, survey
+        # Complex coefficients keep their phases, unless those come near the logarithm's cut.
+        values = {axis: c.all_values(survey) for axis, c in leading.items()}
+        self._phases = {axis: own.flat[0] / abs(own.flat[0]) for axis, own in values.items()}
+        turns = [np.abs(np.angle(own / self._phases[axis])).max() for axis, own in values.items()]
+        if not _LEAST_TURN < max(turns) < _MOST_TURN:
+            self._phases = {}
 
     def __call__(self, grid: Grid) -> Array:
         estimates = (
@@ -107,6 +124,8 @@ class _FittedWeight(GridFunction):
         return np.exp(sum(estimates) / len(self._leading))
 
     def _logarithms(self, grid: Grid) -> dict[int, Array]:
+        if self._phases:
+            return {k: np.log(c(grid) / self._phases[k]) for k, c in self._leading.items()}
         return {axis: np.log(np.abs(c(grid))) for axis, c in self._leading.items()}
 
     def _own_part(self, axis: int, reference: Array) -> Array:

@@ -9,9 +9,12 @@ import numpy as np
 import scipy.special
 
 from ..errors import ProblemError
+from ..fields.sampling.data import as_number, at_time
 from .expression import (
     ONE,
+    TIME,
     ZERO,
+    Constant,
     Coordinate,
     Derivative,
     Expression,
@@ -85,6 +88,23 @@ def substitute(
         operands = [replaced.get(operand, operand) for operand in node.operands]
         replaced[node] = _rebuilt(node, operands) if operands else replacement
     return replaced.get(expression, expression)
+
+
+def frozen(expression: Expression, time: float) -> Expression:
+    """The expression at one time, which any data with a parameter named t gets too."""
+    replaced: dict[Expression, Expression] = {}
+    functions: dict[int, Any] = {}
+    for node in nodes(expression, containing=Given.NAME):
+        if isinstance(node, Given):
+            # Equal data must stay one object, or its terms would not be seen to be alike.
+            if id(node.function) not in functions:
+                functions[id(node.function)] = at_time(node.function, time)
+            data = functions[id(node.function)]
+            is_known = not callable(data)
+            replaced[node] = Constant(as_number(data, "a coefficient")) if is_known else Given(data)
+        else:
+            replaced[node] = _rebuilt(node, [replaced.get(one, one) for one in node.operands])
+    return substitute(replaced.get(expression, expression), TIME, Constant(time))
 
 
 def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:

@@ -9,19 +9,21 @@ from .._types import Shape
 from ..basis.interface import BoundaryRow
 from ..errors import ProblemError, counted
 from ..fields.box import Face, axis_name, axis_names
-from ..fields.sampling.data import Data, as_real
+from ..fields.sampling.data import Data, as_number
 
 
 class Constraint(NamedTuple):
     """One equation on the boundary: `row` applied to u equals `data`, sampled on `face`.
 
-    `place` names it in messages.
+    `place` names it in messages. If the weights a and b of a Robin condition are `varying`, the row
+    has numbers in their place.
     """
 
     row: BoundaryRow
     face: Face
     data: Data
     place: str
+    varying: tuple[Data, Data] | None = None
 
     @property
     def is_bounded(self) -> bool:
@@ -36,7 +38,7 @@ class Constraint(NamedTuple):
 class FaceCondition:
     """The condition Σ_k weights[k] ∂ₙᵏu = data on one face, where n points out of the box."""
 
-    def __init__(self, weights: Mapping[int, float], data: Data) -> None:
+    def __init__(self, weights: Mapping[int, complex], data: Data) -> None:
         self._weights = {order: weight for order, weight in weights.items() if weight}
         self._data = data
 
@@ -86,12 +88,23 @@ class Neumann(FaceCondition):
 
 
 class Robin(FaceCondition):
-    """The condition a u + b ∂ₙu = g, where a and b are numbers and n points out of the box."""
+    """The condition a u + b ∂ₙu = g, where n points out of the box. All three may be any data.
 
-    def __init__(self, a: float, b: float, g: Data = 0) -> None:
-        super().__init__({0: as_real(a, "Robin's a"), 1: as_real(b, "Robin's b")}, g)
+    A b that varies must not vanish, and then the axis must have order 2.
+    """
+
+    def __init__(self, a: Data, b: Data, g: Data = 0) -> None:
+        a, b = (w if callable(w) else as_number(w, f"Robin's {n}") for n, w in zip("ab", (a, b)))
+        self._varying = (a, b) if callable(a) or callable(b) else None
+        super().__init__({k: 1.0 if callable(w) else w for k, w in enumerate((a, b))}, g)
         if not self._weights:
             raise ProblemError("Robin(0, 0, g) is no condition: a or b must be nonzero")
+
+    def _constraint(self, face: Face) -> Constraint:
+        return super()._constraint(face)._replace(varying=self._varying)
+
+    def __repr__(self) -> str:
+        return f"<Robin: a*u + b*u_n = {self._data!r}>" if self._varying else super().__repr__()
 
 
 class NormalDerivative(FaceCondition):

@@ -4,7 +4,7 @@ Nodes are immutable and may be shared, so a tree is really a graph without cycle
 an unknown stay as they were written: ∂(a ∂u) is two `Derivative` nodes around a product.
 """
 
-import math
+import cmath
 from collections.abc import Callable, Container
 from typing import Any
 
@@ -24,24 +24,24 @@ class Expression:
         The names of all the `Symbol`s within.
     unknowns : frozenset of str
         Those among them that an equation is solved for. With none, the expression is *known*.
-    value : float or None
+    value : number or None
         The value of a `Constant`.
     """
 
-    value: float | None = None
+    value: Any = None
 
     def __init__(self, *operands: "Expression") -> None:
         self.operands = operands
         self.symbols: frozenset[str] = frozenset().union(*(part.symbols for part in operands))
         self.unknowns: frozenset[str] = frozenset().union(*(part.unknowns for part in operands))
 
-    def __add__(self, other: "Expression | float") -> "Expression":
+    def __add__(self, other: "Expression | complex") -> "Expression":
         other = _as_expression(other)
         if other.value == 0:
             return self
         return other if self.value == 0 else apply(np.add, self, other)
 
-    def __mul__(self, other: "Expression | float") -> "Expression":
+    def __mul__(self, other: "Expression | complex") -> "Expression":
         other = _as_expression(other)
         if 0 in (self.value, other.value):
             return ZERO
@@ -52,31 +52,31 @@ class Expression:
     def __neg__(self) -> "Expression":
         return self * -1.0
 
-    def __sub__(self, other: "Expression | float") -> "Expression":
+    def __sub__(self, other: "Expression | complex") -> "Expression":
         return self + -_as_expression(other)
 
-    def __truediv__(self, other: "Expression | float") -> "Expression":
+    def __truediv__(self, other: "Expression | complex") -> "Expression":
         other = _as_expression(other)
         # An unknown's coefficient is always a factor, never a divisor.
         return self * (ONE / other) if self.unknowns else apply(np.divide, self, other)
 
-    def __pow__(self, other: "Expression | float") -> "Expression":
+    def __pow__(self, other: "Expression | complex") -> "Expression":
         other = _as_expression(other)
         return self if other.value == 1 else apply(np.power, self, other)
 
 
 class Constant(Expression):
-    """A finite real number."""
+    """A finite number, which is a float unless it has an imaginary part."""
 
-    def __init__(self, value: float) -> None:
-        if math.isnan(value):
+    def __init__(self, value: complex) -> None:
+        if cmath.isnan(value):
             raise ProblemError("its value is not a real number")
-        if math.isinf(value):
+        if cmath.isinf(value):
             raise ProblemError(
                 "its value is infinite: a division by zero, or past the limit of 1.8e308"
             )
         super().__init__()
-        self.value = float(value)
+        self.value = complex(value) if value.imag else float(value.real)
 
 
 class Symbol(Expression):
@@ -147,7 +147,7 @@ TIME = Symbol("t")
 U, U_T, EIGENVALUE = Unknown("u"), Unknown("u_t"), Unknown("lambda")
 
 
-def _as_expression(value: Expression | float) -> Expression:
+def _as_expression(value: Expression | complex) -> Expression:
     return value if isinstance(value, Expression) else Constant(value)
 
 
@@ -162,7 +162,7 @@ def apply(function: Callable[..., Any], *operands: Expression) -> Expression:
     if None in values:
         return Operation(function, *operands)
     with np.errstate(all="ignore"):
-        return Constant(float(function(*values)))
+        return Constant(complex(function(*values)))
 
 
 def nodes(

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..errors import ProblemError
 from ..fields.box import MAX_DIMENSION, axis_name
-from ..fields.sampling.data import Data, as_real, is_number
-from .calculus import substitute
+from ..fields.sampling.data import Data, as_number, depends_on_time, is_number
+from .calculus import frozen, substitute
 from .expression import Constant, Derivative, Expression, Given, U, nodes
 from .strong_form import Expander, Monomial
 
@@ -27,6 +27,14 @@ class Operator:
         expander = Expander({part._expression: part._monomials for part in parts})
         self._expression: Expression = expression  # the operator applied to u, as written
         self._monomials: list[Monomial] = expander.monomials(expression)  # its strong form
+
+    @property
+    def _moves(self) -> bool:
+        """Whether a coefficient has a parameter named t."""
+        return any(depends_on_time(f.data) for term in self._monomials for f in term.factors)
+
+    def _at(self, time: float) -> "Operator":
+        return Operator(frozen(self._expression, time))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Operands first, so that pickle need not recurse down a long sum.
@@ -58,8 +66,8 @@ class Operator:
     def __rmul__(self, other: Data) -> "Operator":
         return as_operator(other) * self
 
-    def __truediv__(self, divisor: float) -> "Operator":
-        return (1 / as_real(divisor, "the divisor of an operator")) * self
+    def __truediv__(self, divisor: complex) -> "Operator":
+        return (1 / as_number(divisor, "the divisor of an operator")) * self
 
     def __pow__(self, power: int) -> "Operator":
         if not isinstance(power, Integral) or power < 0:
@@ -75,7 +83,11 @@ def _from_nodes(listed: list[Expression]) -> Operator:
 
 
 def _as_text(term: Monomial) -> str:
-    parts = [f"{term.scalar:g}"] if term.scalar != 1 else []
+    parts = (
+        [f"({term.scalar:g})" if term.scalar.imag else f"{term.scalar:g}"]
+        if term.scalar != 1
+        else []
+    )
     for data, axes in term.factors:
         name = getattr(data, "__name__", "data")
         parts.append(f"{name}_{''.join(map(axis_name, axes))}" if axes else name)
@@ -90,7 +102,7 @@ def as_operator(value: Any) -> Operator:
     if isinstance(value, Operator):
         return value
     if is_number(value):
-        return Operator(Constant(as_real(value, "a coefficient")) * U)
+        return Operator(Constant(as_number(value, "a coefficient")) * U)
     if callable(value):
         return Operator(Given(value) * U)
     raise ProblemError(

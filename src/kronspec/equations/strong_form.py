@@ -33,7 +33,7 @@ class DataFactor(NamedTuple):
 class Monomial(NamedTuple):
     """The term scalar · Π factors · ∂^axes u."""
 
-    scalar: float
+    scalar: complex
     factors: tuple[DataFactor, ...]
     axes: Axes
 

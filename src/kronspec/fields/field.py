@@ -149,7 +149,7 @@ class Field(TensorData):
             require_same(comm, box=space.box)
             return Field(space, space.transferred(self._tensor, self._space))._simplified()
 
-    def integral(self) -> float:
+    def integral(self) -> Any:
         """The integral over the box."""
         rows = [basis.integrals()[None] for basis in self._space.bases]
         with self._collective("integral"):
@@ -290,8 +290,7 @@ class Field(TensorData):
     def _record(self) -> hdf5.Record:
         """The field as a file holds it."""
         report = None if self._report is None else asdict(self._report)
-        if report and not report["left_out"]:
-            del report["left_out"]
+        report = report and {name: value for name, value in report.items() if value != ""}
         pieces = {k: (b.cuts, b.degrees) for k, b in enumerate(self._space.bases) if b.cuts}
         return hdf5.Record(np.array(self.box), self._tensor, report, pieces)
 

@@ -83,7 +83,7 @@ class Grid:
         """The points where the grid's lines meet a face, or for None the grid itself."""
         return self if face is None else self.with_axis(face.axis, np.array([float(face.side)]))
 
-    def constant(self, value: float) -> Array:
+    def constant(self, value: complex) -> Array:
         """The slab of a constant."""
         owned = self.slabs.owned
         return np.full((owned.stop - owned.start,) + (1,) * (len(self.box) - 1), value)

@@ -26,6 +26,9 @@ class Report:
     left_out : str
         Where the estimate does not hold, since the solution is discontinuous or infinite there.
         It is empty if that is nowhere.
+    covers : str
+        For a state of a run, the errors that the estimate has in it: "space and time", or with a
+        `dt` "space only". It is empty for any other field.
     """
 
     method: str
@@ -35,6 +38,7 @@ class Report:
     error_estimate: float
     resolved: bool
     left_out: str = ""
+    covers: str = ""
 
     def __post_init__(self) -> None:
         # Plain Python values, which JSON takes and `is True` works on.
@@ -45,6 +49,7 @@ class Report:
         return (
             f"{self.method}, {counted(self.iterations, 'iteration')}, "
             f"residual {self.residual:.1e}, boundary residual {self.boundary_residual:.1e}, "
-            f"error estimate {self.error_estimate:.1e} ({'' if self.resolved else 'un'}resolved)"
+            f"error estimate {self.error_estimate:.1e}{' in ' if self.covers else ''}{self.covers} "
+            f"({'' if self.resolved else 'un'}resolved)"
             f"{', except ' if self.left_out else ''}{self.left_out}"
         )

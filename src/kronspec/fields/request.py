@@ -1,6 +1,7 @@
 """The keywords that the entry points share, checked once where they come in."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..parallel.collective import collective_errors, require_same
 from ..parallel.communicator import as_comm
 from .box import Box, as_axis, as_box, axis_name
 from .sampling.data import as_real
-from .space import Space
+from .space import REAL, Space
 
 DEFAULT_TOL = 1e-12
 AUTO = "auto"
@@ -33,6 +34,8 @@ class Request:
         The last has the cuts of each axis.
     given_max_degree : tuple
         `max_degree` if the user gave one, and else empty.
+    dtype : dtype
+        The scalar type for which memory is reckoned, once the problem has shown it.
     must_meet_tol : bool
         Whether missing `tol` calls for a warning. With a fixed degree and no `tol`, the user has
         asked for no accuracy in particular.
@@ -60,6 +63,7 @@ class Request:
             self.breaks = as_breaks(breaks, self.box)
             if self.breaks is not None:
                 self.require_full_format("breaks")
+        self.dtype: np.dtype[Any] = REAL
         self.is_box_given, self.is_tol_given = box is not None, tol is not None
         self.must_meet_tol = self.is_tol_given or degree is None
         require_same(
@@ -93,7 +97,8 @@ class Request:
 
     def space(self, degree: Shape) -> Space:
         """The space of one degree on this box."""
-        return Space.of_polynomials(self.box, degree, self.comm, self.format)
+        space = Space.of_polynomials(self.box, degree, self.comm, self.format)
+        return space if self.dtype == REAL else replace(space, dtype=self.dtype)
 
 
 def as_degree(degree: Any, dim: int, name: str = "degree") -> Shape:

@@ -107,10 +107,10 @@ class FullFormat(Format):
     def rounded_sum(self, terms: Sequence[Tensor]) -> Tensor:
         # In place, since each term may take a good part of the memory.
         first, *others = terms
-        entries = first.slab()
+        entries = first.slab().astype(np.result_type(*(term.dtype for term in terms)), copy=False)
         for term in others:
             entries += term.slab()
-        return first
+        return FullTensor(entries, first.shape, first.comm)
 
 
 class TuckerFormat(Format):

@@ -148,6 +148,8 @@ class PreparedMatrix:
     def _multiply_pieces(self, source: Array, target: Array) -> None:
         """Write each piece's product with the fibres `source` into its rows of `target`."""
         if source.shape[2] > 1:
+            if _is_paired(source) and _is_paired(target) and self.dtype.kind == "f":
+                source, target = source.view(float), target.view(float)  # half the work
             for rows, columns, block in self._pieces:
                 np.matmul(block, _columns_of(source, columns), out=target[:, rows])
             return
@@ -215,6 +217,11 @@ def _columns_of(fibres: Array, columns: slice | Array) -> Array:
     if isinstance(columns, slice) or not fibres.flags.c_contiguous:
         return fibres[:, columns]
     return fibres.take(columns, axis=1)
+
+
+def _is_paired(fibres: Array) -> bool:
+    """Whether complex entries can be viewed as twice as many reals along the last axis."""
+    return fibres.dtype.kind == "c" and fibres.strides[-1] == fibres.itemsize
 
 
 def _is_strided(indices: slice | Array) -> bool:

@@ -110,7 +110,7 @@ class Tensor(ABC):
         """The mode product along one axis."""
         return self.mode_products([axis_map if k == axis else None for k in range(len(self.shape))])
 
-    def first_entry(self) -> float:
+    def first_entry(self) -> Any:
         """The entry at index (0, …, 0)."""
         return self.contracted([np.eye(1, n) for n in self.shape]).item()
 

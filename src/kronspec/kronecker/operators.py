@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,10 +37,13 @@ class TensorMap(ABC):
     ----------
     shape_in, shape_out : tuple of int
         The shapes of a whole tensor and of its image.
+    dtype : dtype
+        The scalar type of its entries.
     """
 
     shape_in: Shape
     shape_out: Shape
+    dtype: np.dtype[Any]
 
     @abstractmethod
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
@@ -65,7 +68,7 @@ class TensorMap(ABC):
     def describe(self) -> list[str]:
         """Lines of text that tell a user how the map is held."""
 
-    def scaled(self, factor: float) -> "TensorMap":
+    def scaled(self, factor: complex) -> "TensorMap":
         """The map times a number."""
         return LinearCombination([(factor, self)])
 
@@ -84,6 +87,7 @@ class KroneckerProducts(TensorMap):
         self.terms = [tuple(term) for term in terms]
         self.shape_out = tuple(matrix.shape[0] for matrix in self.terms[0])
         self.shape_in = tuple(matrix.shape[1] for matrix in self.terms[0])
+        self.dtype = np.result_type(float, *{m.dtype for term in self.terms for m in term})
         self._plan: SlabProduct | None = None
         self._plan_comm: Comm = None
 
@@ -101,7 +105,7 @@ class KroneckerProducts(TensorMap):
     def transposed(self) -> "KroneckerProducts":
         return KroneckerProducts(self.map_matrices(lambda _, matrix: transposed_matrix(matrix)))
 
-    def scaled(self, factor: float) -> "KroneckerProducts":
+    def scaled(self, factor: complex) -> "KroneckerProducts":
         return KroneckerProducts(scale_terms(self.terms, factor))
 
     def composed_with(self, matrices: Sequence[Matrix]) -> "KroneckerProducts":
@@ -139,7 +143,9 @@ class KroneckerSum(KroneckerProducts):
         As in the formula.
     """
 
-    def __init__(self, pencils: Sequence[Pencil], shift: float = 0.0, scale: float = 1.0) -> None:
+    def __init__(
+        self, pencils: Sequence[Pencil], shift: complex = 0.0, scale: complex = 1.0
+    ) -> None:
         self.pencils = pencils
         self.shift = shift
         self.scale = scale
@@ -157,15 +163,15 @@ class KroneckerSum(KroneckerProducts):
     def _adjust(self, terms: list[list[Matrix]]) -> None:
         """Change the terms of the formula to those of a subclass."""
 
-    def with_pencils(self, pencils: Sequence[Pencil], shift: float, scale: float = 1.0) -> Self:
+    def with_pencils(self, pencils: Sequence[Pencil], shift: complex, scale: complex = 1.0) -> Self:
         """An operator of the same kind with other pencils of the same shapes."""
         return type(self)(pencils, shift, scale)
 
-    def shifted(self, amount: float) -> "KroneckerSum":
+    def shifted(self, amount: complex) -> "KroneckerSum":
         """The operator plus `amount` times the Kronecker product of its mass matrices."""
         return self.with_pencils(self.pencils, self.shift + amount / self.scale, self.scale)
 
-    def scaled(self, factor: float) -> "KroneckerSum":
+    def scaled(self, factor: complex) -> "KroneckerSum":
         return self.with_pencils(self.pencils, self.shift, factor * self.scale)
 
     def transposed(self) -> "KroneckerSum":
@@ -202,7 +208,7 @@ class NestedSum(KroneckerSum):
             terms[0][0], terms[1][1] = stiffness, other + self.shift * mass
         terms[self.axis][self.inner_axis] = self.density
 
-    def with_pencils(self, pencils: Sequence[Pencil], shift: float, scale: float = 1.0) -> Self:
+    def with_pencils(self, pencils: Sequence[Pencil], shift: complex, scale: complex = 1.0) -> Self:
         plain = KroneckerSum(pencils, shift, scale)
         return type(self)(plain, self.axis, self.inner_axis, self.density)
 
@@ -231,7 +237,7 @@ class LinearCombination(TensorMap):
 
     def __init__(
         self,
-        parts: Sequence[tuple[float, TensorMap]],
+        parts: Sequence[tuple[complex, TensorMap]],
         preconditioning_operator: KroneckerSum | None = None,
         notes: Sequence[str] = (),
     ) -> None:
@@ -241,9 +247,13 @@ class LinearCombination(TensorMap):
         _, first = parts[0]
         self.shape_in = first.shape_in
         self.shape_out = first.shape_out
+        maps = [part for _, part in parts] + [preconditioning_operator or first]
+        self.dtype = np.result_type(*(one.dtype for one in maps), *(weight for weight, _ in parts))
 
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
-        def weighted_image(weight: float, part: TensorMap, out: Array | None = None) -> Array:
+        local = local.astype(np.result_type(self.dtype, local.dtype), copy=False)
+
+        def weighted_image(weight: complex, part: TensorMap, out: Array | None = None) -> Array:
             image = part.apply(local, comm, out)
             if weight != 1:
                 image *= weight
@@ -254,10 +264,10 @@ class LinearCombination(TensorMap):
             total += weighted_image(weight, part)
         return total
 
-    def scaled(self, factor: float) -> "LinearCombination":
+    def scaled(self, factor: complex) -> "LinearCombination":
         nearby = self.preconditioning_operator
         scaled_nearby = None if nearby is None else nearby.scaled(factor)
-        parts: list[tuple[float, TensorMap]] = []
+        parts: list[tuple[complex, TensorMap]] = []
         for weight, part in self.parts:
             if scaled_nearby is not None and part is nearby:
                 parts.append((weight, scaled_nearby))  # the two must stay the same object
@@ -268,7 +278,7 @@ class LinearCombination(TensorMap):
     def transposed(self) -> "LinearCombination":
         nearby = self.preconditioning_operator
         transposed_nearby = None if nearby is None else nearby.transposed()
-        parts: list[tuple[float, TensorMap]] = []
+        parts: list[tuple[complex, TensorMap]] = []
         for weight, part in self.parts:
             if transposed_nearby is not None and part is nearby:
                 parts.append((weight, transposed_nearby))  # the two must stay the same object
@@ -300,11 +310,12 @@ class Pinned(TensorMap):
         The first diagonal entry of the regular one.
     """
 
-    def __init__(self, free: TensorMap, weight: float) -> None:
+    def __init__(self, free: TensorMap, weight: complex) -> None:
         self.free = free
         self.weight = weight
         self.shape_in = free.shape_in
         self.shape_out = free.shape_out
+        self.dtype = np.result_type(free.dtype, weight)
 
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
         constant_mode = local.flat[0] if comm.rank == 0 else 0.0
@@ -317,7 +328,7 @@ class Pinned(TensorMap):
             out.flat[0] = self.weight * constant_mode
         return out
 
-    def scaled(self, factor: float) -> "Pinned":
+    def scaled(self, factor: complex) -> "Pinned":
         return Pinned(self.free.scaled(factor), factor * self.weight)
 
     def transposed(self) -> "Pinned":
@@ -358,7 +369,7 @@ def kronecker_terms(operator: TensorMap) -> tuple[list[tuple[Matrix, ...]], bool
     return terms, is_whole
 
 
-def plus_identity(operator: TensorMap, amount: float) -> TensorMap:
+def plus_identity(operator: TensorMap, amount: complex) -> TensorMap:
     """The operator plus `amount` times the identity matrix, which is not its mass matrix."""
     first, *others = (sp.identity(n, format="csr") for n in operator.shape_in)
     term = (amount * first, *others)

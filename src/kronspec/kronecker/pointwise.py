@@ -52,7 +52,7 @@ class Pointwise(TensorMap):
         self._grid_shape = tuple(matrix.shape[0] for matrix in terms[0].right)
         self._comm = comm
         dtypes = {array.dtype for term in terms for array in (*term.left, term.values, *term.right)}
-        self._dtype = np.result_type(float, *dtypes)
+        self.dtype = np.result_type(float, *dtypes)
         self._factors: dict[int, PreparedMatrix] = {}
 
         groups: dict[tuple[int, ...], list[GridTerm]] = {}
@@ -62,7 +62,7 @@ class Pointwise(TensorMap):
 
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
         # Every partial sum then has the type of the result, and can be added to in place.
-        local = local.astype(np.result_type(self._dtype, local.dtype), copy=False)
+        local = local.astype(np.result_type(self.dtype, local.dtype), copy=False)
         sums = self._group_sums(local, comm)
         # Each sum is as large as a slab, and is let go as soon as it has been used.
         first_factors = [self._factor(group[0].left[0]) for group in self._groups]
@@ -140,7 +140,7 @@ class Pointwise(TensorMap):
         )
 
     def diagonal(self, planes: slice) -> Array:
-        result = np.zeros((planes.stop - planes.start, *self.shape_out[1:]), self._dtype)
+        result = np.zeros((planes.stop - planes.start, *self.shape_out[1:]), self.dtype)
         for left, values, right in self.terms:
             # Along one axis, diag(L diag(v) R)ᵢ = Σ_p L[i, p] R[p, i] v[p]: a mode product of v.
             weights = [from_grid * to_grid.T for from_grid, to_grid in zip(left, right)]

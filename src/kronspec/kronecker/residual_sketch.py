@@ -16,7 +16,7 @@ _SKETCH_WIDTH = 8
 def sketched_residual(operator: KroneckerProducts, x: Array, b: Array, comm: Comm) -> float:
     """An estimate of ‖b − A x‖ / ‖b‖, as ‖(b − A x) Ω‖ / ‖b Ω‖ for a Gaussian Ω.
 
-    `x` and `b` are this process's slabs of real tensors with at least two axes, and Ω acts along
+    `x` and `b` are this process's slabs of tensors with at least two axes, and Ω acts along
     the last. The sketch of a nonzero residual is ten times too small with a probability below
     1e-6. Collective.
     """
@@ -38,5 +38,5 @@ def sketched_residual(operator: KroneckerProducts, x: Array, b: Array, comm: Com
     sketched_b = mode_product(b, probe, last)
     residual = sketched_b - KroneckerProducts(terms).apply(sketched_x, comm)
     own_squares = [np.vdot(residual, residual), np.vdot(sketched_b, sketched_b)]
-    residual_squared, b_squared = global_sum(comm, own_squares)
+    residual_squared, b_squared = global_sum(comm, np.real(own_squares))
     return float(np.sqrt(residual_squared / b_squared))

@@ -30,7 +30,7 @@ def map_matrices(
     return [tuple(changed[axis, id(matrix)] for axis, matrix in enumerate(term)) for term in terms]
 
 
-def scale_terms(terms: Sequence[Sequence[Matrix]], factor: float) -> list[tuple[Matrix, ...]]:
+def scale_terms(terms: Sequence[Sequence[Matrix]], factor: complex) -> list[tuple[Matrix, ...]]:
     """The terms times a number, which goes into their matrices for axis 0."""
     return map_matrices(terms, lambda axis, matrix: factor * matrix if axis == 0 else matrix)
 

@@ -12,7 +12,7 @@ class FormBlock:
     """A square block on the diagonal of a quasi-triangular form.
 
     As for `ReducedPencil`, `is_diagonal` allows a 2×2 block for each complex pair, while
-    `is_real_diagonal` does not. The halves are cached, so the recursion cuts each form only once.
+    `is_plain_diagonal` does not. The halves are cached, so the recursion cuts each form only once.
     """
 
     def __init__(self, form: Array, is_diagonal: bool) -> None:
@@ -20,7 +20,7 @@ class FormBlock:
         self.size = len(form)
         self.has_complex_pairs = bool(np.diag(form, -1).any())
         self.is_diagonal = is_diagonal or self.size == 1
-        self.is_real_diagonal = self.is_diagonal and not self.has_complex_pairs
+        self.is_plain_diagonal = self.is_diagonal and not self.has_complex_pairs
 
     def cut_near(self, index: int) -> int:
         """Return the first place from `index` on where a cut does not part a complex pair."""

@@ -109,7 +109,7 @@ class ApproximateInverse:
         solver.shift = self._detuned_shift(unexpected, lowest)
         return gap, self._lowest_at(solver.shift)
 
-    def _detuned_shift(self, modes: Sequence[Mode], lowest: float) -> float:
+    def _detuned_shift(self, modes: Sequence[Mode], lowest: float) -> complex:
         """Return a shift near the present one that takes modes[0] and the rest away from zero."""
         scale = modes[0].scale or (lowest if lowest < math.inf else 1.0)
         # Towards the rest of the spectrum if that will do, so that a definite PC stays so.
@@ -119,7 +119,7 @@ class ApproximateInverse:
         enough = _ENOUGH_DETUNING * max(distances)
         return next(shift for shift, distance in zip(shifts, distances) if distance >= enough)
 
-    def _lowest_at(self, shift: float) -> float:
+    def _lowest_at(self, shift: complex) -> float:
         """Return the modulus of the smallest eigenvalue, if the operator had this shift."""
         return abs(smallest_modes(self.axis_eigenvalues, shift)[0].value)
 
@@ -173,7 +173,18 @@ class ApproximateInverse:
             out.flat[0] = pinned_rhs / self._pin_weight
         return out
 
-    def _balancing_entry(self, rhs: Array, transposed: bool) -> float:
+    def solve_shifted(self, amount: complex, slab: Array) -> None:
+        """Overwrite a slab with its solution, for that much more of the mass in the operator."""
+        solver = self._solver
+        kept = solver.shift, solver.dropped
+        solver.shift, solver.dropped = self._operator.shift + amount / self._scale, []
+        try:
+            solver.solve(slab, slab)
+        finally:
+            solver.shift, solver.dropped = kept
+        slab /= self._scale
+
+    def _balancing_entry(self, rhs: Array, transposed: bool) -> complex:
         """Return the first entry with which a singular equation would have a solution.
 
         In a strong form any will do, as dropping the null mode changes that entry alone.

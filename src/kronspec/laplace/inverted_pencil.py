@@ -48,7 +48,7 @@ _SYMMETRY_TOLERANCE = 8 * _EPS
 
 
 class Decomposition(NamedTuple):
-    """Real n × n matrices with forward @ A @ backward = form and forward @ M @ backward = I."""
+    """n × n matrices with forward @ A @ backward = form and forward @ M @ backward = I."""
 
     forward: Array
     backward: Array
@@ -64,7 +64,7 @@ class InvertedPencil:
     shifted_inverse: Array  # (A + σM)⁻¹
     matrix: Array  # K
     eigenvalues: Array  # of K
-    right: Array  # a real basis of eigenvectors, in columns
+    right: Array  # a basis of eigenvectors, in columns, which is real if the pencil is
     left: Array  # the inverse of `right`
 
     @property
@@ -84,7 +84,9 @@ class InvertedPencil:
         return np.nan_to_num(products, nan=np.inf, posinf=np.inf)
 
     def diagonal_decomposition(self) -> Decomposition:
-        """Return the pencil's diagonal form, with a real 2×2 block for each complex pair."""
+        """Return the pencil's diagonal form. A real one has a 2×2 block for each complex pair."""
+        if np.iscomplexobj(self.matrix):
+            return self._pencil_decomposition(np.diag(self.eigenvalues), self.right, self.left)
         form = np.diag(self.eigenvalues.real)
         pairs = np.flatnonzero(self.eigenvalues.imag > 0)
         form[pairs, pairs + 1] = self.eigenvalues.imag[pairs]
@@ -92,7 +94,7 @@ class InvertedPencil:
         return self._pencil_decomposition(form, self.right, self.left)
 
     def schur_decomposition(self) -> Decomposition:
-        """Return the pencil's real Schur form.
+        """Return the pencil's Schur form, which is real if the pencil is.
 
         A single null mode comes first and is decoupled from the rest, so that a singular equation
         can leave out that one unknown.
@@ -102,7 +104,7 @@ class InvertedPencil:
             form, right, left = _decoupled_schur(self.matrix, self.eigenvalues[is_null].real[0])
         else:
             form, right = scipy.linalg.schur(self.matrix)
-            left = right.T
+            left = right.T.conj()
         return self._pencil_decomposition(form, right, left)
 
     def _pencil_decomposition(self, k_form: Array, right: Array, left: Array) -> Decomposition:
@@ -162,11 +164,11 @@ def _first_usable_inversion(stiffness: Array, mass: Array, unit: float) -> Inver
 def _invert_at(stiffness: Array, mass: Array, shift: float) -> InvertedPencil | None:
     """Return K for this σ, or None if A + σM is singular."""
     shifted = stiffness + shift * mass
-    lu, pivots, info = scipy.linalg.lapack.dgetrf(shifted)
+    getrf, getri, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getri", "getrs"), (shifted,))
+    lu, pivots, info = getrf(shifted)
     if info:
         return None
-    shifted_inverse = scipy.linalg.lapack.dgetri(lu, pivots)[0]
-    matrix = scipy.linalg.lapack.dgetrs(lu, pivots, mass)[0]
+    shifted_inverse, matrix = getri(lu, pivots)[0], getrs(lu, pivots, mass)[0]
     if not np.isfinite(matrix).all():
         return None
     eigenvalues, right, left = _eigendecomposition(matrix, shifted, mass)
@@ -189,34 +191,35 @@ def _past_null_modes(moduli: Array) -> float:
 
 
 def _decoupled_schur(matrix: Array, eigenvalue: float) -> tuple[Array, Array, Array]:
-    """Return (form, right, left) with left @ matrix @ right = form, a real Schur form.
+    """Return (form, right, left) with left @ matrix @ right = form, a Schur form.
 
     The given simple eigenvalue comes first, and the rest of its row is zero. `right` is therefore
     not orthogonal.
     """
 
-    def is_first(real: float, imaginary: float) -> bool:
-        return abs(real / eigenvalue - 1) < _NULL_MATCH_TOLERANCE and imaginary == 0
+    def is_first(value: complex, imaginary: float = 0.0) -> bool:
+        return abs(value / eigenvalue - 1) < _NULL_MATCH_TOLERANCE and imaginary == 0
 
     form, vectors, _ = scipy.linalg.schur(matrix, sort=is_first)
-    right, left = vectors.copy(), vectors.T.copy()
+    right, left = vectors.copy(), vectors.T.conj().copy()
     if len(form) > 1:
         # The Sylvester equation that clears the row is a linear system, as the block is 1×1.
         trailing = form[1:, 1:] - eigenvalue * np.eye(len(form) - 1)
         row = np.linalg.solve(trailing.T, form[0, 1:])
         right[:, 1:] += np.outer(vectors[:, 0], row)
-        left[0] -= row @ vectors.T[1:]
+        left[0] -= row @ vectors.T[1:].conj()
         form[0, 1:] = 0
     return form, right, left
 
 
 def _eigendecomposition(matrix: Array, shifted: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """Return the eigenvalues of matrix = shifted⁻¹ mass, real eigenvectors, and their inverse.
+    """Return the eigenvalues of matrix = shifted⁻¹ mass, eigenvectors, and their inverse.
 
-    A complex pair has the real and imaginary parts of one vector. If the vectors are dependent,
+    A real matrix has the two parts of one vector for a complex pair. If the vectors are dependent,
     the inverse is filled with infinities.
     """
-    if _is_symmetric(shifted) and _is_symmetric(mass):
+    is_real = not np.iscomplexobj(matrix)
+    if is_real and _is_symmetric(shifted) and _is_symmetric(mass):
         sign = np.sign(shifted[0, 0]) or 1.0
         try:
             # Only the symmetric solver keeps the vectors of a repeated eigenvalue apart.
@@ -225,7 +228,7 @@ def _eigendecomposition(matrix: Array, shifted: Array, mass: Array) -> tuple[Arr
         except np.linalg.LinAlgError:
             pass  # indefinite
     values, vectors = np.linalg.eig(matrix)
-    right = np.where(values.imag < 0, -vectors.imag, vectors.real)
+    right = np.where(values.imag < 0, -vectors.imag, vectors.real) if is_real else vectors
     try:
         return values, right, np.linalg.inv(right)
     except np.linalg.LinAlgError:

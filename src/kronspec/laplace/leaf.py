@@ -11,13 +11,13 @@ from .._types import Array
 from .form_block import FormBlock
 
 
-def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: float) -> None:
+def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: complex) -> None:
     """Overwrite the right-hand side x with the solution. x may be a strided view.
 
     Complex pairs are rotated to triangular form. What is left is a division if all the blocks are
     diagonal, a back substitution if all but one are, and Sylvester equations otherwise.
     """
-    if all(block.is_real_diagonal for block in blocks):
+    if all(block.is_plain_diagonal for block in blocks):
         x /= _diagonal_sums([block.form for block in blocks], shift)
         return
     triangular_axes = [k for k, block in enumerate(blocks) if not block.is_diagonal]
@@ -43,7 +43,7 @@ def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: float) -> None:
     for axis, rotation in enumerate(rotations):
         if rotation is not None:
             work = _mode_product(work, rotation, axis)
-    x.transpose(order)[...] = work.real
+    x.transpose(order)[...] = work if np.iscomplexobj(x) else work.real
 
 
 def _mode_product(work: Array, matrix: Array, axis: int) -> Array:
@@ -54,7 +54,7 @@ def _mode_product(work: Array, matrix: Array, axis: int) -> Array:
     return (matrix @ work.reshape(before, len(matrix), -1)).reshape(work.shape)
 
 
-def _diagonal_sums(forms: Sequence[Array], shift: float) -> Array:
+def _diagonal_sums(forms: Sequence[Array], shift: complex) -> Array:
     """Return the equation's diagonal as a tensor, with infinity in place of zero."""
     sums = reduce(np.add.outer, [form.diagonal() for form in forms], np.asarray(shift))
     if not sums.all():

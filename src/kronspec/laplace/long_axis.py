@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
+from ..basis.complex_parts import by_parts
 from ..formats.full import FullTensor
 from ..kronecker.operators import Pencil, WeakPencil
 from ..parallel.collective import collective_errors, from_root
@@ -25,6 +26,7 @@ from .spectrum import Mode
 _LONG, _LONGER, _MOST_FILL = 600, 4, 1 / 4
 _SECTION = 128  # the leading rows and columns, whose eigenvalues stand for the axis's
 _INVERSE_ITERATIONS = 3  # near a resonance, where it matters, they converge at once
+_OTHER_SHIFTS = 15  # whose factors are kept beside a complex one: those of a time step's stages
 _NUDGE = 1e-15  # of the entries, to move a matrix that is exactly singular
 
 
@@ -34,7 +36,7 @@ def is_long(length: int, others: Sequence[int]) -> bool:
 
 
 def long_axis_solver(pencils: Sequence[Pencil], comm: Comm) -> "LongAxisSolver | None":
-    """The solver for some pencils, if one is long and sparse and the rest have real modes."""
+    """The solver for some pencils, if one is long and sparse and the rest have modes."""
     sizes = [stiffness.shape[0] for stiffness, _ in pencils]
     axis = int(np.argmax(sizes))
     length, others = sizes.pop(axis), [p for k, p in enumerate(pencils) if k != axis]
@@ -43,9 +45,9 @@ def long_axis_solver(pencils: Sequence[Pencil], comm: Comm) -> "LongAxisSolver |
     if not all(sp.issparse(m) and m.nnz < _MOST_FILL * length**2 for m in pencils[axis]):
         return None
     reductions = reduce_pencils(others, "auto", comm)
-    if not all(one.is_diagonal and not one.eigenvalues.imag.any() for one in reductions):
+    if not all(one.is_diagonal for one in reductions):
         return None
-    return LongAxisSolver(pencils[axis], axis, reductions, comm)
+    return LongAxisSolver(pencils[axis], axis, [one.without_pairs() for one in reductions], comm)
 
 
 class LongAxisSolver:
@@ -64,7 +66,7 @@ class LongAxisSolver:
 
     def __init__(self, pencil: Pencil, axis: int, others: list[ReducedPencil], comm: Comm) -> None:
         self._pencil, self._axis, self._others, self._comm = pencil, axis, others, comm
-        self.shift = 0.0
+        self.shift: complex = 0.0
         self.dropped: list[tuple[int, ...]] = []
         stiffness, mass = (matrix[:_SECTION, :_SECTION] for matrix in pencil)
         is_weak = isinstance(pencil, WeakPencil)
@@ -75,11 +77,11 @@ class LongAxisSolver:
         # A single axis is given a second, of length 1, along which to share out its one fibre.
         padded, across = (*self._shape, 1)[: max(len(self._shape), 2)], int(axis == 0)
         self._slabs, self._by_fibres = Slabs.even(padded, comm), Slabs.even(padded, comm, across)
-        values = [one.eigenvalues.real for one in others] or [np.zeros(1)]
+        values = [one.form.diagonal() for one in others] or [np.zeros(1)]
         values[0] = values[0][self._by_fibres.owned]
         self._sums = reduce(np.add.outer, values)
         self._moduli = reduce(np.add.outer, map(np.abs, values)).ravel()
-        self._factors: tuple[float, Any] | None = None
+        self._factors: dict[complex, Any] = {}
 
     def _matrix(self) -> Matrix:
         (stiffness, mass), shifts = self._pencil, self._sums.ravel() + self.shift
@@ -92,10 +94,13 @@ class LongAxisSolver:
         return np.flatnonzero((self._sums.ravel() + self.shift == 0) & is_null)
 
     def _factorization(self) -> Any:
-        if self._factors is None or self._factors[0] != self.shift:
+        if self.shift not in self._factors:
+            self._factors = dict(
+                list(self._factors.items())[-_OTHER_SHIFTS:] if self.shift.imag else []
+            )
             with collective_errors(self._comm, is_patient=True):
-                self._factors = self.shift, self._factorized() if self._sums.size else None
-        return self._factors[1]
+                self._factors[self.shift] = self._factorized() if self._sums.size else None
+        return self._factors[self.shift]
 
     def _factorized(self) -> Any:
         matrix, is_pinned = self._matrix(), np.zeros(self._sums.size * self._shape[self._axis])
@@ -108,6 +113,15 @@ class LongAxisSolver:
             nudge = sp.diags(_NUDGE * abs(matrix).max(axis=1).toarray().ravel())
             return splu((matrix + nudge).tocsc(), ordering)
 
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.result_type(self._sums, self.shift, *(matrix.dtype for matrix in self._pencil))
+
+    def _solved(self, factors: Any, fibres: Array, transposed: bool) -> Array:
+        solve = partial(factors.solve, trans="T" if transposed else "N")
+        flat = solve(fibres.ravel()) if self._dtype.kind == "c" else by_parts(solve, fibres.ravel())
+        return flat.reshape(fibres.shape)
+
     def smallest_modes(self, count: int = 1) -> list[Mode]:
         """Return up to `count` eigenvalues near zero, at most two for each fibre."""
         factors, own = self._factorization(), []
@@ -119,8 +133,10 @@ class LongAxisSolver:
                 before = x / np.linalg.norm(x, axis=1, keepdims=True)
                 images = np.ascontiguousarray((mass @ before.T).T)
                 images[null, 0] = 0
-                x = factors.solve(images.ravel()).reshape(x.shape)
-            values = np.sign(np.sum(x * before, axis=1)) / np.linalg.norm(x, axis=1)
+                x = self._solved(factors, images, False)
+            values = np.exp(-1j * np.angle(np.sum(x * before.conj(), axis=1))) / np.linalg.norm(
+                x, axis=1
+            )
             terms = np.linalg.norm(abs(stiffness) @ abs(x.T), axis=0) / np.linalg.norm(
                 mass @ x.T, axis=0
             )
@@ -141,14 +157,16 @@ class LongAxisSolver:
 
         slab = transformed(rhs, [one.forward for one in others]).reshape(self._slabs.local_shape)
         fibres = np.moveaxis(self._slabs.transpose_to(self._by_fibres, slab), axis, -1).copy()
+        fibres = fibres.astype(np.result_type(fibres, self._dtype), copy=False)
         if factors is not None:
             flat = fibres.reshape(math.prod(fibres.shape[:-1]), -1)
             flat[self._null_fibres, 0] = 0
-            fibres = factors.solve(flat.ravel(), "T" if transposed else "N").reshape(fibres.shape)
+            fibres = self._solved(factors, fibres, transposed)
         work = np.ascontiguousarray(np.moveaxis(fibres, -1, axis))
         slab = self._by_fibres.transpose_to(self._slabs, work)
-        out = np.empty(rhs.shape) if out is None else out
-        out[...] = transformed(slab, [one.backward for one in others])
+        out = np.empty_like(rhs) if out is None else out
+        slab = transformed(slab, [one.backward for one in others])
+        out[...] = slab if np.iscomplexobj(out) else slab.real
         return out
 
     def solve_transposed(self, rhs: Array, out: Array | None = None) -> Array:

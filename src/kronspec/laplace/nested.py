@@ -32,7 +32,7 @@ class NestedSolver:
     def __init__(self, operator: NestedSum, method: str, comm: Comm, block_size: int) -> None:
         self._operator, self._method, self.block_size = operator, method, block_size
         self._axis, self._comm, inner_axis = operator.axis, comm, operator.inner_axis
-        self.shift = 0.0
+        self.shift: complex = 0.0
         self.dropped: list[tuple[int, ...]] = []
         pencils = operator.pencils
         self._outer = from_root(comm, partial(reduce_pencil, *pencils[self._axis], "auto", True))
@@ -40,7 +40,7 @@ class NestedSolver:
         shared = dict(zip(others, reduce_pencils([pencils[k] for k in others], method, comm)))
         self._slabs = Slabs.even(operator.shape_in, comm)
         self._by_modes = Slabs.even(operator.shape_in, comm, self._axis)
-        values, (stiffness, mass) = self._outer.eigenvalues.real, pencils[inner_axis]
+        values, (stiffness, mass) = self._outer.form.diagonal(), pencils[inner_axis]
 
         def reductions(mode: int) -> list[ReducedPencil]:
             own = reduce_pencil(stiffness + values[mode] * operator.density, mass, method, True)
@@ -83,7 +83,7 @@ class NestedSolver:
             solve = solver.solve_transposed if transposed else solver.solve
             plane[...] = solve(np.ascontiguousarray(plane))
         tensor = FullTensor(self._by_modes.transpose_to(self._slabs, work), shape, self._comm)
-        out = np.empty(rhs.shape) if out is None else out
+        out = np.empty_like(rhs) if out is None else out
         out[...] = tensor.mode_product(axis, outer.backward).slab()
         return out
 

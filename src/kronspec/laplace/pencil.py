@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from .._types import Array, Matrix
 from ..errors import ProblemError
@@ -21,6 +22,7 @@ _CONDITION_PER_ROOT_SIZE = 4
 _CONDITION_ALLOWANCE = 10
 # How many of the lowest eigenvalues count for the sensitivity: one more than a null mode.
 _SENSITIVITY_MODES = 2
+_PHASE_ROUNDING = 1e-15  # what multiplying and dividing by a phase leaves in a row
 _EQUILIBRATION_SWEEPS = 8  # each halves the digits by which rows and columns differ
 
 
@@ -28,8 +30,8 @@ _EQUILIBRATION_SWEEPS = 8  # each halves the digits by which rows and columns di
 class ReducedPencil:
     """A pencil (A, M) with forward @ A @ backward = form and forward @ M @ backward = I.
 
-    All three are real and n × n. `form` is upper triangular but for a 2×2 block for each pair of
-    complex eigenvalues. If `is_diagonal`, those blocks are all that it has off the diagonal.
+    All three are n × n. `form` is upper triangular, but if it is real has a 2×2 block for each pair
+    of complex eigenvalues. If `is_diagonal`, those blocks are all that it has off the diagonal.
     """
 
     forward: Array
@@ -54,6 +56,19 @@ class ReducedPencil:
             eigenvalues=self.eigenvalues[order],
         )
 
+    def without_pairs(self) -> "ReducedPencil":
+        """Return the reduction whose form has no 2×2 blocks, which is complex if this has any."""
+        if not np.diag(self.form, -1).any():
+            return self
+        form, rotation = scipy.linalg.rsf2csf(self.form, np.eye(len(self.form)))
+        return replace(
+            self,
+            forward=rotation.T.conj() @ self.forward,
+            backward=self.backward @ rotation,
+            form=np.diag(np.diag(form)) if self.is_diagonal else np.triu(form),
+            eigenvalues=np.diag(form).copy(),
+        )
+
     def transposed_index(self, index: int) -> int:
         """Return the place in `transposed()` of the mode at `index`."""
         return index if self.is_diagonal else len(self.form) - 1 - index
@@ -68,15 +83,32 @@ def reduce_pencil(
     pencil, or if "diagonal" cannot work. A pencil `is_graded` if its entries may be of any size.
     """
     stiffness, mass = dense(stiffness), dense(mass)
+    is_real = not (np.iscomplexobj(stiffness) or np.iscomplexobj(mass))
+    if not is_real and (a := _real_multiple(stiffness)) and (m := _real_multiple(mass)):
+        # So it is for Schrödinger's equation, whose modes are then real, and cheaper.
+        real, ratio = reduce_pencil(a[1], m[1], method, is_graded).without_pairs(), a[0] / m[0]
+        forward = real.forward if m[0] == 1 else real.forward / m[0]
+        form, eigenvalues = ratio * real.form, ratio * real.eigenvalues
+        return replace(real, forward=forward, form=form, eigenvalues=eigenvalues)
     if not is_graded:
         return _reduced(stiffness, mass, method)
-    if method != "recursive" and (found := symmetric_decomposition(stiffness, mass)):
+    if is_real and method != "recursive" and (found := symmetric_decomposition(stiffness, mass)):
         return ReducedPencil(*found, _eigenvalues_of(found.form), True, "symmetric")
     rows, columns = _equilibration(stiffness, mass)
     scaled = _reduced(rows[:, None] * stiffness * columns, rows[:, None] * mass * columns, method)
     return replace(
         scaled, forward=scaled.forward * rows, backward=columns[:, None] * scaled.backward
     )
+
+
+def _real_multiple(matrix: Array) -> tuple[complex, Array] | None:
+    """A number of modulus 1 and a real matrix whose product is this one, if there are such."""
+    if not matrix.imag.any():
+        return 1.0, matrix.real.copy()
+    largest = matrix.flat[np.abs(matrix).argmax()]
+    turned = matrix / (phase := largest / abs(largest))
+    is_real = np.abs(turned.imag) <= _PHASE_ROUNDING * np.abs(turned).max(axis=1, keepdims=True)
+    return (phase, turned.real.copy()) if is_real.all() else None
 
 
 def _equilibration(stiffness: Array, mass: Array) -> tuple[Array, Array]:
@@ -138,7 +170,7 @@ def _choose_form(parts: Sequence[InvertedPencil], method: str) -> tuple[bool, st
 def _join(parts: Sequence[Decomposition]) -> Decomposition:
     """Return the whole pencil's decomposition, with the modes of one part after the other."""
     size = sum(len(part.form) for part in parts)
-    forward, backward, form = np.zeros((3, size, size))
+    forward, backward, form = np.zeros((3, size, size), np.result_type(*parts[0]))
     first_mode = 0
     for parity, part in enumerate(parts):
         modes = slice(first_mode, first_mode + len(part.form))

@@ -18,7 +18,7 @@ from .form_block import FormBlock
 from .leaf import solve_leaf
 
 _SMALLEST_BLOCK_SIZE = 2  # a complex pair cannot be cut
-# A real diagonal axis only shifts the others, so its blocks may be this many times longer.
+# A plain diagonal axis only shifts the others, so its blocks may be this many times longer.
 _DIAGONAL_STRETCH = 2
 _TEMPORARY_ENTRIES = 2**15  # 256 kB, so that a product is still in cache when it is subtracted
 _PIPELINE_TAG = 17  # PETSc hands out its tags from the top of the range
@@ -46,7 +46,7 @@ class TriangularSolver:
         couples_processes = any(distributed.form[:edge, edge:].any() for edge in edges[1:-1])
         self._pipeline = _Pipeline(distributed.form, self.slabs) if couples_processes else None
 
-    def solve(self, x: Array, shift: float) -> None:
+    def solve(self, x: Array, shift: complex) -> None:
         """Overwrite this process's slab of the right-hand side with the solution. Collective."""
         if x.size == 0:
             return
@@ -68,7 +68,7 @@ class TriangularSolver:
     ) -> None:
         """Solve in place, halving x until its tiles are within the block size."""
         lengths = [
-            block.size / _DIAGONAL_STRETCH if block.is_real_diagonal else block.size
+            block.size / _DIAGONAL_STRETCH if block.is_plain_diagonal else block.size
             for block in blocks
         ]
         if uncut_axis is not None:
@@ -104,7 +104,7 @@ class _Pipeline:
     def relay(self, solve_tile: TileSolver, tile: Array, blocks: Sequence[FormBlock]) -> None:
         """Receive the contributions to a tile, solve it in place, and pass on its own."""
         comm, axis, owned = self._slabs.comm, self._slabs.axis, self._slabs.owned
-        received = np.zeros((*tile.shape[:axis], owned.stop, *tile.shape[axis + 1 :]))
+        received = np.zeros((*tile.shape[:axis], owned.stop, *tile.shape[axis + 1 :]), tile.dtype)
         if self._upstream is not None:
             comm.Recv(received, self._upstream, _PIPELINE_TAG)
         to_earlier_planes, to_own_planes = np.split(received, [owned.start], axis)

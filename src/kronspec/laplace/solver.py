@@ -85,7 +85,7 @@ class LaplaceLikeSolver:
         self, reductions: Sequence[ReducedPencil], comm: Comm, block_size: int = DEFAULT_BLOCK_SIZE
     ) -> None:
         self.reductions, self.block_size = reductions, block_size
-        self.shift = 0.0
+        self.shift: complex = 0.0
         self.dropped: list[tuple[int, ...]] = []
         self.shape = tuple(len(reduction.form) for reduction in reductions)
         axes = _prepare_axes(reductions)
@@ -100,10 +100,10 @@ class LaplaceLikeSolver:
         self._slabs = Slabs.even(shape, comm)
         self._triangular = TriangularSolver(blocks, Slabs.even(shape, comm, 1), block_size)
 
-        # If all forms are real and diagonal: for each of this process's fibres along axis 0, the
+        # If all forms are plain diagonal: for each of this process's fibres along axis 0, the
         # sum of the other axes' eigenvalues.
         self._fibre_shifts: Array | None = None
-        if all(block.is_real_diagonal for block in blocks):
+        if all(block.is_plain_diagonal for block in blocks):
             diagonals = [block.form.diagonal() for block in blocks]
             owned = diagonals[1][self._triangular.slabs.owned]
             self._fibre_shifts = reduce(np.add.outer, diagonals[2:], owned).ravel()
@@ -113,8 +113,11 @@ class LaplaceLikeSolver:
         return smallest_modes([r.eigenvalues for r in self.reductions], self.shift, count)
 
     def solve(self, rhs: Array, out: Array | None = None) -> Array:
-        """Return this process's slab of the solution. `out` may be `rhs`. Collective."""
-        out = np.empty(rhs.shape) if out is None else out
+        """Return this process's slab of the solution. `out` may be `rhs`. Collective.
+
+        Both must be complex if the pencils or the shift are.
+        """
+        out = np.empty_like(rhs, order="C") if out is None else out
         axis0_slabs, axis1_slabs = self._slabs, self._triangular.slabs
         chunks = list(cache_chunks(len(rhs), math.prod(self.shape[1:])))
         for chunk in chunks:
@@ -147,7 +150,7 @@ class LaplaceLikeSolver:
     def _solve_by_division(self, work: Array, fibre_shifts: Array) -> None:
         """Transform axis 0, divide, and transform back, each fibre while it is in cache."""
         fibres = work.reshape(len(work), len(fibre_shifts))
-        eigenvalues = self.reductions[0].eigenvalues.real[:, None] + self.shift
+        eigenvalues = self.reductions[0].form.diagonal()[:, None] + self.shift
         for chunk in cache_chunks(fibres.shape[1], len(fibres)):
             modes = self._forward[0].apply(fibres[:, chunk], 0)
             modes /= eigenvalues + fibre_shifts[chunk]

@@ -27,7 +27,7 @@ class Mode:
         return abs(self.value) / self.scale if self.scale else 0.0
 
 
-def smallest_modes(axes: Sequence[Array], shift: float, count: int = 1) -> list[Mode]:
+def smallest_modes(axes: Sequence[Array], shift: complex, count: int = 1) -> list[Mode]:
     """Return up to `count` modes of small modulus in ascending order, without forming all sums.
 
     `axes` has the eigenvalues of each axis. The first mode is the smallest of all. The others may
@@ -49,7 +49,7 @@ def smallest_modes(axes: Sequence[Array], shift: float, count: int = 1) -> list[
     return modes
 
 
-def _smallest_if_definite(axes: Sequence[Array], shift: float) -> Mode | None:
+def _smallest_if_definite(axes: Sequence[Array], shift: complex) -> Mode | None:
     """Return the smallest mode if it is real and all lie on one side of the imaginary axis."""
     for sign in (1, -1):
         extreme = _mode_at(axes, shift, [int(np.argmin(sign * values.real)) for values in axes])
@@ -77,6 +77,6 @@ def _nearest_on_line(values: Array, targets: Array, count: int) -> Array:
     return order[window_starts[:, None] + np.arange(count)]
 
 
-def _mode_at(axes: Sequence[Array], shift: float, index: Sequence[int | np.integer]) -> Mode:
+def _mode_at(axes: Sequence[Array], shift: complex, index: Sequence[int | np.integer]) -> Mode:
     terms = [shift, *(values[i] for values, i in zip(axes, index))]
     return Mode(tuple(map(int, index)), complex(sum(terms)), float(sum(map(abs, terms))))

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from .._types import Matrix
 from ..errors import ProblemError
-from ..fields.sampling.data import COMPLEX_REFUSAL
 from ..kronecker.operators import KroneckerProducts
 from ..kronecker.terms import same_matrix
 from ..parallel.collective import collective_errors, require_same
@@ -44,7 +43,7 @@ class KroneckerOperator:
     def __init__(self, terms: Iterable[Iterable[Matrix]]) -> None:
         distinct: list[Matrix] = []
         self._terms = [
-            [_deduplicated(_real_copy(matrix), distinct) for matrix in term]
+            [_deduplicated(_checked_copy(matrix), distinct) for matrix in term]
             for term in _as_lists(terms)
         ]
         _require_equal_shapes(self._terms)
@@ -79,17 +78,15 @@ def _as_lists(terms: Iterable[Iterable[Matrix]]) -> list[list[Matrix]]:
     return lists
 
 
-def _real_copy(matrix: Matrix) -> Matrix:
-    """Return a dense or CSR copy in float64, or raise ProblemError unless it is real and finite."""
+def _checked_copy(matrix: Matrix) -> Matrix:
+    """Return a dense or CSR copy in double precision, or raise ProblemError unless it is finite."""
     copy: Matrix = sp.csr_matrix(matrix, copy=True) if sp.issparse(matrix) else np.array(matrix)
     if copy.ndim != 2 or 0 in copy.shape or copy.dtype.kind not in _NUMERIC_KINDS:
         raise ProblemError(_USAGE)
     entries = copy.data if sp.issparse(copy) else copy
-    if np.iscomplexobj(entries) and entries.imag.any():
-        raise ProblemError(f"a matrix is complex: {COMPLEX_REFUSAL}")
     if not np.isfinite(entries).all():
         raise ProblemError("a matrix has entries that are not finite")
-    copy = copy.real.astype(float)
+    copy = copy.astype(complex) if entries.imag.any() else copy.real.astype(float)
     if sp.issparse(copy):
         copy.sum_duplicates()
     return copy

@@ -14,6 +14,7 @@ from .low_order.pc import LowOrderPC
 from .options import read_choice
 from .pc import LaplaceLikePC, laplace_inverse_of
 from .runtime import PETSc
+from .vectors import held_type
 
 _RTOL_SHARE = 1 / 50  # of `tol`, since a residual is only within a modest factor of the error
 _ROUNDING_RTOL = 2e-14  # no contrast asks for less
@@ -24,7 +25,6 @@ _DIVERGENCE_TOLERANCE = 1e10  # empirical; high, so that a passing rise does not
 _BASIS_BYTES = 2**31
 # Empirical: a shorter cycle tends to stall, and a longer one spends its time on orthogonalizing.
 _SHORTEST_RESTART, _LONGEST_RESTART = 20, 150
-_SCALAR_BYTES = 8
 _ORTHOGONALIZATION_OPTIONS_VERSION = (3, 26)  # has GMRES's Gram–Schmidt options under a new name
 
 
@@ -46,7 +46,7 @@ def set_defaults(ksp: Any, operator: TensorMap, rtol: float, prefix: str | None 
     ksp.setTolerances(
         rtol=rtol, atol=_ABSOLUTE_TOLERANCE, divtol=_DIVERGENCE_TOLERANCE, max_it=MAX_ITERATIONS
     )
-    ksp.setGMRESRestart(_restart_length(math.prod(operator.shape_in), ksp.comm.size))
+    ksp.setGMRESRestart(_restart_length(operator, ksp.comm.size))
     if pc_type == "python":
         ksp.pc.setType("python")
     return PCChoice(ksp, operator, kind if is_own else None, is_exact)
@@ -66,8 +66,8 @@ def is_laplace_like(operator: TensorMap) -> bool:
     return is_exact
 
 
-def _restart_length(unknowns: int, processes: int) -> int:
-    vector_bytes = _SCALAR_BYTES * unknowns / processes
+def _restart_length(operator: TensorMap, processes: int) -> int:
+    vector_bytes = held_type(operator.dtype).itemsize * math.prod(operator.shape_in) / processes
     return int(min(max(_BASIS_BYTES / vector_bytes, _SHORTEST_RESTART), _LONGEST_RESTART))
 
 

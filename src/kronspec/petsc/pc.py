@@ -16,7 +16,7 @@ from .mats.aij import still_equals
 from .mats.shell import is_shell, operator_of
 from .options import read_choice, read_integers
 from .runtime import require_petsc
-from .vectors import slab_of
+from .vectors import conjugated, holds_pairs, slab_of, writing
 
 
 class LaplaceLikePC:
@@ -116,13 +116,17 @@ class LaplaceLikePC:
 
     def _solve(self, pc: Any, x: Any, y: Any, transposed: bool) -> None:
         self._set_up_if_needed(pc)
-        with y as out:
-            if self._assembled is not None:
-                _, pmat = pc.getOperators()
+        if self._assembled is not None:
+            _, pmat = pc.getOperators()
+            with y as out:
                 self._assembled.apply(pmat, x.getArray(readonly=True), out, transposed)
-            elif self._inverse is not None:
-                rhs = slab_of(x, self._inverse.shape)
-                self._inverse.apply(rhs, out.reshape(rhs.shape), transposed)
+        elif self._inverse is not None:
+            shape, apply = self._inverse.shape, partial(self._inverse.apply, transposed=transposed)
+            with writing(y, shape) as out:
+                if transposed and holds_pairs(x, shape):
+                    conjugated(apply, slab_of(x, shape), out)
+                else:
+                    apply(slab_of(x, shape), out)
 
 
 def laplace_inverse_of(ksp: Any) -> ApproximateInverse | None:

@@ -38,6 +38,10 @@ class Accuracy:
     carried, peak : float
         In a run, what the rounding errors of earlier steps have become, and the solution's largest
         size so far. A state that has decayed is not blamed for them, so `tol` relates the two.
+    time : float
+        In a run that chooses its own steps, the error that they have left.
+    least_scale : float
+        In such a run, the largest size so far, below which the scale does not fall.
     disagreements : list of (str, str)
         The pairs of faces whose data differ along their edge.
     cautions : list of Caution
@@ -64,6 +68,8 @@ class Accuracy:
     has_jump: bool = False
     carried: float = 0.0
     peak: float = 0.0
+    time: float = 0.0
+    least_scale: float = 0.0
     products: list[Array] = field(default_factory=list)
     left_out: list[Locus] = field(default_factory=list)
 
@@ -96,6 +102,10 @@ class Accuracy:
         self.disagreements = edges
         self.has_jump = any(on_values.issuperset(edge) for edge in edges)
 
+    def relate_to(self, size: float) -> None:
+        """Let the tolerance relate to a size, if the solution's own is smaller."""
+        self.scale, self.least_scale = max(self.scale, size), size
+
     def add_truncation(self, errors: Array | float) -> None:
         """Add further guesses at each axis's error, which decay does not show."""
         self.by_axis = self.by_axis + errors
@@ -110,7 +120,7 @@ class Accuracy:
     @property
     def floor(self) -> float:
         """The part that no degree would remove."""
-        return self.rounding + self.coefficients + self.solver
+        return self.rounding + self.coefficients + self.solver + self.time
 
     @property
     def estimate(self) -> float:
@@ -164,6 +174,8 @@ class Accuracy:
             if self.rounding > self.estimate / 2:
                 doubts = ""  # none of them is to blame
                 cause = "the problem is ill-conditioned, and rounding error is in the way"
+            elif self.time > self.estimate / 2:
+                doubts, cause = "", "shorter steps in time no longer reduce it"
             elif self.carried > self.estimate / 2:
                 cause = "a mode that grows faster than the solution has magnified rounding errors"
             elif self.coefficients > self.estimate / 3:

@@ -9,6 +9,7 @@ from ..fields.space import Space
 from ..laplace.long_axis import is_long
 from ..parallel.memory import memory_shortage
 from ..petsc.runtime import PETSc
+from ..petsc.vectors import is_in_pairs
 
 # Tensors of full size that a solve holds at once: a direct one, and one with a GMRES basis.
 DIRECT_VECTORS, ITERATIVE_VECTORS = 5, 30
@@ -32,7 +33,7 @@ def shortage(space: Space, vectors: float) -> str | None:
         matrices = _DENSE_MATRICES * sum(n**2 for n in set(others))
         vectors += _BAND_VECTORS
     bytes_each = space.dtype.itemsize * (vectors * slab + matrices)
-    if entries > largest_index:
+    if entries * (2 if is_in_pairs(space.dtype) else 1) > largest_index:
         return (
             f"degree {degree} has {entries:.3g} unknowns, which need about "
             f"{bytes_each * space.comm.size / 1e9:.3g} GB of memory and overflow PETSc's index "

@@ -125,7 +125,7 @@ class PieceAdaptivity(Adaptivity):
                 basis = self._first_basis(mesh, axis, resolution, may_cut[axis])
             basis = basis.with_smoothing(smoothing[axis])
             bases.append(ChebyshevBasis(side, basis.degree) if _is_plain(problem, axis) else basis)
-        space = Space(tuple(bases), request.comm)
+        space = Space(tuple(bases), request.comm, dtype=request.dtype)
         note_missing_cuts(mesh, space, problem, problem.source)
         return space
 

@@ -29,7 +29,7 @@ class GalerkinBasis(ConstrainedBasis):
         self.imposed = [i for i, row in enumerate(rows) if row.weights and row.order == 0]
         on_ends = np.array([[rows[i].low, rows[i].high] for i in self.imposed]).reshape(-1, 2)
         weights = np.array([rows[i].weights[0][1] for i in self.imposed])
-        self.row_scales, on_ends = np.abs(weights), np.sign(weights)[:, None] * on_ends
+        self.row_scales, on_ends = np.abs(weights), (weights / abs(weights))[:, None] * on_ends
         if len(on_ends) and np.linalg.matrix_rank(on_ends) < len(on_ends):
             raise np.linalg.LinAlgError("the boundary rows are dependent")
         self._end_rows = np.array([basis.limit_row(0, -1), basis.limit_row(-1, 1)])

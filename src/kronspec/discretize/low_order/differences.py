@@ -37,7 +37,9 @@ class Differences:
     def obstacle(self) -> str | None:
         """Why there are no such differences, or None if there are."""
         if self.problem.weak is not None:
-            return "it cannot take breaks, Bounded() or a Delta"
+            return "it cannot take breaks, Bounded(), a Delta or Robin weights that vary"
+        if self.problem.is_complex:
+            return "it cannot take complex coefficients or complex weights in a condition"
         for k, (axis, order) in enumerate(zip(self.trial.axes, self.problem.orders)):
             if axis.low_order is None:
                 cause = f"the order {order}" if order > 2 else "the degree or the conditions"
@@ -54,11 +56,12 @@ class Differences:
         """Whether there is a term in a first derivative."""
         return any(sum(orders) == 1 for orders in self._coefficients)
 
-    def rows(self, shift: float) -> Matrix:
-        """This process's rows of the counterpart of A + shift · M."""
+    def rows(self, shift: complex) -> Matrix:
+        """This process's rows of the counterpart of A + shift · M, or of a real shift near that."""
+        shift = _real_stand_in(shift)
         return self._stiffness + shift * self._mass if shift else self._stiffness
 
-    def reaction_range(self, shift: float) -> tuple[float, float]:
+    def reaction_range(self, shift: complex) -> tuple[float, float]:
         """About the least and the greatest reaction in L + shift · B, as waves feel it.
 
         Convection b ∂u under diffusion a ∂²u counts as b²/4a, which removing it would leave.
@@ -69,9 +72,11 @@ class Differences:
 
         def sampled(coefficients: Coefficients, axis: int, order: int) -> Array:
             function = coefficients.get(pure_orders(axis, order, problem.dim))
-            return np.zeros(survey.shape) + (function.all_values(survey) if function else 0)
+            return np.zeros(survey.shape) + (function.all_values(survey).real if function else 0)
 
-        reaction = sampled(self._coefficients, 0, 0) + shift * sampled(problem.mass or {}, 0, 0)
+        reaction = sampled(self._coefficients, 0, 0) + _real_stand_in(shift) * sampled(
+            problem.mass or {}, 0, 0
+        )
         reaction *= problem.scales.sign
         for axis in range(problem.dim):
             speed, diffusion = (sampled(self._coefficients, axis, order) for order in (1, 2))
@@ -89,7 +94,7 @@ class Differences:
 
     def _assembled(self, coefficients: Coefficients) -> Matrix:
         grid = Grid(self.problem.box, [axis.points for axis in self.axes], self.problem.comm)
-        values = {orders: function(grid) for orders, function in coefficients.items()}
+        values = {orders: function(grid).real for orders, function in coefficients.items()}
         total = sp.csr_matrix((math.prod(grid.slabs.local_shape), math.prod(grid.shape)))
         for orders, slab in values.items():
             factors = [axis.derivatives[order] for axis, order in zip(self.axes, orders)]
@@ -125,6 +130,11 @@ class Differences:
     def _sign_without_diffusion(self) -> float:
         """The sign of the term in u itself; in time that is the mass, which is positive."""
         return 1.0 if self.problem.has_time else math.copysign(1, self.problem.scales.reaction)
+
+
+def _real_stand_in(shift: complex) -> float:
+    """A real shift that preconditions a complex one, whatever the positive eigenvalues."""
+    return shift.real + abs(shift.imag)
 
 
 def _term(grid: Grid, slab: Array, factors: Sequence[Matrix]) -> Matrix:

@@ -19,17 +19,17 @@ class DifferentialMap(LinearCombination):
 
     def __init__(
         self,
-        parts: Sequence[tuple[float, TensorMap]],
+        parts: Sequence[tuple[complex, TensorMap]],
         preconditioning_operator: KroneckerSum | None,
         notes: Sequence[str],
         differences: Differences,
-        shift: float = 0.0,
-        scale: float = 1.0,
+        shift: complex = 0.0,
+        scale: complex = 1.0,
     ) -> None:
         super().__init__(parts, preconditioning_operator, notes)
         self.differences, self.shift, self.scale = differences, shift, scale
 
-    def scaled(self, factor: float) -> "DifferentialMap":
+    def scaled(self, factor: complex) -> "DifferentialMap":
         plain = super().scaled(factor)
         return DifferentialMap(
             plain.parts,

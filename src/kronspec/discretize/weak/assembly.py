@@ -4,11 +4,12 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._types import Array, Matrix
 from ...fields.sampling.grid_function import ComputedFunction
 from ...fields.sampling.interpolator import Interpolator
-from ...formats.mode_product import dense
+from ...formats.mode_product import dense, unfolding
 from ...kronecker.operators import (
     KroneckerProducts,
     KroneckerSum,
@@ -18,7 +19,9 @@ from ...kronecker.operators import (
 )
 from ...kronecker.pointwise import GridTerm, Pointwise
 from ...kronecker.terms import add_up, merge_terms
+from ...parallel.collective import from_root
 from ...parallel.messages import broadcast
+from ...parallel.slabs import Slabs
 from ..assembly import DiscreteOperator
 from ..coefficients import pure_orders
 from ..problem import Problem
@@ -76,6 +79,7 @@ class WeakAssembly:
                 if t.axes == [axis]
             )
             and trial.axes[axis].is_symmetric
+            and not problem.is_complex
         ]
         densities = fit.densities(leading, density, trial.space.shape, may_nest)
         self._densities = broadcast(self._comm, densities)
@@ -99,8 +103,10 @@ class WeakAssembly:
             return plain if values[0] == 1 else values[0] * plain
         return own.weak_matrix(outer, inner, values)
 
-    def operator(self, terms: Sequence[TabulatedTerm]) -> DiscreteOperator:
-        """The operator that some terms add up to."""
+    def operator(
+        self, terms: Sequence[TabulatedTerm], on_faces: Sequence[GridTerm] = ()
+    ) -> DiscreteOperator:
+        """The operator that some terms add up to. Every process has all the values `on_faces`."""
         nesting = self._densities.nesting if any(term.axes for term in terms) else None
         if nesting is not None:
             nesting = nesting._replace(
@@ -123,7 +129,9 @@ class WeakAssembly:
             else:
                 on_grid += self._grid_terms(term)
 
-        is_laplace_like = not (products or on_grid)
+        if self._route == "kronecker":
+            products += [product for term in on_faces for product in self._face_products(term)]
+        is_laplace_like = not (products or on_grid or on_faces)
         parts: list[KroneckerProducts | Pointwise] = []
         if products:
             own = exact.total().terms if exact.is_used else []
@@ -132,6 +140,9 @@ class WeakAssembly:
             parts.append(exact.total())
         if on_grid:
             parts.append(Pointwise(on_grid, self._comm))
+        for left, values, right in on_faces if self._route != "kronecker" else ():
+            slab = values[Slabs.even(values.shape, self._comm).owned]
+            parts.append(Pointwise([GridTerm(left, slab, right)], self._comm))
         on_unknowns = [part.composed_with(self._trial.recombinations) for part in parts]
         preconditioning_operator = on_unknowns[0]
         if not (is_laplace_like and isinstance(preconditioning_operator, KroneckerSum)):
@@ -144,17 +155,18 @@ class WeakAssembly:
             [(1.0, part) for part in on_unknowns],
             preconditioning_operator,
             is_laplace_like,
-            any(not any(term.inner) for term in terms),
-            [f"route: {' and '.join(names)}, in weak form"],
+            bool(on_faces) or any(not any(term.inner) for term in terms),
+            [f"route: {' and '.join(dict.fromkeys(names))}, in weak form"],
         )
 
-    def _laplace_like_part(self, term: TabulatedTerm) -> tuple[float, dict[int, Matrix], bool]:
+    def _laplace_like_part(self, term: TabulatedTerm) -> tuple[complex, dict[int, Matrix], bool]:
         """The shift and the matrices that stand for an unmixed term, and whether they are exact."""
         table, masses, nesting = term.table, self._densities.lines, self._densities.nesting
+        shift: complex = 0.0
         if term.axes:
             (axis,) = term.axes
             masses = self._densities.for_term(axis)
-            shift, lines = 0.0, {axis: fit.own_line(table, axis, masses, self._is_leading(term))}
+            lines = {axis: fit.own_line(table, axis, masses, self._is_leading(term))}
         else:
             shift, own = fit.reaction_lines(table, masses)
             lines = {k: line * masses[k] for k, line in enumerate(own) if line is not None}
@@ -173,6 +185,23 @@ class WeakAssembly:
             [basis.synthesis() @ basis.padded(series) for basis, series in zip(bases, term)]
             for term in values.split_at_any_rank(self._tol).terms
         ]
+
+    def _face_products(self, term: GridTerm) -> list[list[Matrix]]:
+        """Kronecker products whose sum is a term on a face, by an SVD of its values."""
+        shape = term.values.shape
+        rows = int(np.argmax(shape))
+        plane = unfolding(term.values, rows)
+        left, sizes, right = from_root(self._comm, lambda: np.linalg.svd(plane, False))
+        products = []
+        for r in np.flatnonzero(sizes > self._tol * sizes[0]):
+            lines = [
+                sizes[r] * left[:, r] if k == rows else right[r] if n > 1 else np.ones(1)
+                for k, n in enumerate(shape)
+            ]
+            lines[rows] = lines[rows] * (right[r, 0] if right.shape[1] == 1 else 1)
+            factors = zip(term.left, lines, term.right)
+            products.append([sp.csr_matrix(a * line @ b) for a, line, b in factors])
+        return products
 
     def _grid_terms(self, term: TabulatedTerm) -> list[GridTerm]:
         maps = (axis.grid_maps(*pair) for axis, *pair in zip(self._trial.axes, *term[:2]))
@@ -203,10 +232,11 @@ class _Pencils:
 
     def __init__(self, masses: Sequence[Matrix], nesting: fit.Nesting | None) -> None:
         self._nesting = nesting
-        self._masses, self._shift, self.is_used = masses, 0.0, False
+        self._masses, self.is_used = masses, False
+        self._shift: complex = 0.0
         self._stiffnesses: list[list[Matrix]] = [[] for _ in masses]
 
-    def add(self, shift: float, stiffnesses: dict[int, Matrix]) -> None:
+    def add(self, shift: complex, stiffnesses: dict[int, Matrix]) -> None:
         self._shift, self.is_used = self._shift + shift, True
         for axis, matrix in stiffnesses.items():
             self._stiffnesses[axis].append(matrix)

@@ -19,7 +19,7 @@ from ..discrete_problem import DiscreteProblem
 from ..scales import Scales
 from ..weight import divided
 from .assembly import WeakAssembly
-from .faces import FluxLoads
+from .faces import FluxFaces
 
 # Of the conjugate gradients that project where the coefficient of u̇ is no product.
 _PROJECTION_RTOL, _MOST_PROJECTION_STEPS = 1e-14, 500
@@ -33,9 +33,11 @@ class WeakDiscreteProblem(DiscreteProblem):
     ) -> tuple[DiscreteOperator, DiscreteOperator | None, DiscreteOperator | None]:
         problem, trial = self.problem, self.trial
         assembly = WeakAssembly(problem, trial, self.interpolator, self._tol, self._route)
-        self._loads = FluxLoads(assembly.stiffness, problem, trial, self.interpolator)
+        self._faces = FluxFaces(assembly.stiffness, problem, trial, self.interpolator)
         self.is_self_adjoint = all(term.outer == term.inner for term in assembly.stiffness)
         self.is_self_adjoint &= all(axis.is_symmetric for axis in trial.axes)
+        tables = (term.table.slab for term in assembly.stiffness + assembly.mass)
+        self.is_self_adjoint &= not (problem.is_complex or any(map(np.iscomplexobj, tables)))
         if assembly.contrast[0] > 0:
             self.contrast = assembly.contrast
         if problem.has_time:
@@ -43,18 +45,18 @@ class WeakDiscreteProblem(DiscreteProblem):
         nearby, mass = (
             assembly.operator(t) if t else None for t in (assembly.preconditioner, assembly.mass)
         )
-        return assembly.operator(assembly.stiffness), nearby, mass
+        return assembly.operator(assembly.stiffness, self._faces.varying_terms()), nearby, mass
 
-    def jacobian(self, shift: float, keep_pencils: bool = False) -> LinearCombination:
+    def jacobian(self, shift: complex, keep_pencils: bool = False) -> LinearCombination:
         # Layers have different densities in A and M, and a mean would be no match for either.
         return super().jacobian(shift)
 
     @cached_property
     def mass_size(self) -> float:
         problem = self.problem
-        return Scales(problem.mass or {}, problem.orders, problem.box, self.comm).reaction
+        return abs(Scales(problem.mass or {}, problem.orders, problem.box, self.comm).reaction)
 
-    def balanced(self, rhs: list[Tensor]) -> tuple[list[Tensor], float]:
+    def balanced(self, rhs: list[Tensor]) -> tuple[list[Tensor], complex]:
         # Leaving the equation out would put what is missing at one corner, as a point source.
         unit = divided(Coefficient([Product(1.0)]), self.problem.weight)
         load = self.interpolator.coefficients(unit, then=self.trial.masses)
@@ -74,13 +76,13 @@ class WeakDiscreteProblem(DiscreteProblem):
         return u._tensor.mode_products([PiecewiseBasis.of(a).projection_from(b) for a, b in pairs])
 
     def _face_loads(self, time: float) -> list[Tensor]:
-        return self._loads.at(time)
+        return self._faces.loads(time)
 
     @cached_property
     def _projectors(self) -> list[Array]:
         return [axis.weighted_projector(v) for axis, v in zip(self.trial.axes, self._mass_lines)]
 
-    def _projected(self, coefficients: Tensor) -> Tensor:
+    def projected(self, coefficients: Tensor) -> Tensor:
         """The projection in M's own inner product, which keeps ∫ u in a closed box."""
         unknowns = coefficients.mode_products(self._projectors)
         if self._is_mass_a_product:

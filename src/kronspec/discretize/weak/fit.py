@@ -51,7 +51,7 @@ def densities(
     for axis in may_nest if len(leading) == len(shape) == 3 else ():
         lines = _common({k: table for k, table in leading.items() if k != axis}, mass, shape, axis)
         for inner_axis in (k for k in leading if k != axis):
-            if (density := leading[axis].shape_along(inner_axis)).min() > 0:
+            if _is_positive(density := leading[axis].shape_along(inner_axis)):
                 candidates.append(Densities(lines, Nesting(axis, inner_axis, density)))
     ranges = [contrast(leading, one) for one in candidates]
     spreads = [most / least if least > 0 else math.inf for least, most in ranges]
@@ -73,15 +73,24 @@ def _common(
     for axis, length in enumerate(shape):
         shapes = [table.shape_along(axis) for k, table in leading.items() if k != axis]
         is_agreed = all(np.allclose(one, shapes[0], rtol=ROUNDING, atol=0) for one in shapes)
-        if shapes and is_agreed and shapes[0].all() and (axis != skipped or shapes[0].min() > 0):
+        if (
+            shapes
+            and is_agreed
+            and shapes[0].all()
+            and (axis != skipped or _is_positive(shapes[0]))
+        ):
             result.append(shapes[0])
             continue
         shapes = shapes or ([mass.shape_along(axis)] if mass else [])
-        if shapes and np.min(shapes) > 0:
+        if shapes and _is_positive(np.array(shapes)):
             result.append(np.prod(shapes, axis=0) ** (1 / len(shapes)))
         else:
             result.append(np.ones(length))
     return result
+
+
+def _is_positive(values: Array) -> bool:
+    return not np.iscomplexobj(values) and values.min() > 0
 
 
 def own_line(table: Table, axis: int, masses: Sequence[Array], is_leading: bool) -> Array:
@@ -104,26 +113,34 @@ def contrast(leading: dict[int, Table], fitted_densities: Densities) -> tuple[fl
         with np.errstate(all="ignore"):
             ratios.append(np.where(lines == fitted, 1.0, lines / fitted).ravel())
     every = np.concatenate(ratios)
+    if np.iscomplexobj(every):
+        # A phase counts as much as a factor of that many e-folds.
+        turns = np.exp(np.abs(np.angle(every)))
+        every = np.abs(every) * turns
     return float(every.min()), float(every.max())
 
 
-def reaction_lines(table: Table, masses: Sequence[Array]) -> tuple[float, list[Array | None]]:
+def reaction_lines(table: Table, masses: Sequence[Array]) -> tuple[complex, list[Array | None]]:
     """The c and the s_k of a fit (c + Σ s_k) Π m_k to the coefficient of u, with None for zero."""
     ratios = [
         table.lines[k] / table.across(k, masses) / mass[:, None] for k, mass in enumerate(masses)
     ]
     means = [own_line(table, k, masses, False) / mass for k, mass in enumerate(masses)]
-    varying = [k for k, mean in enumerate(means) if np.ptp(mean) > ROUNDING * np.abs(mean).max()]
+    varying = [
+        k
+        for k, mean in enumerate(means)
+        if np.abs(mean - mean[0]).max() > ROUNDING * np.abs(mean).max()
+    ]
     if len(varying) < 2:
-        constant = 0.0 if varying else float(means[0][0])
+        constant = 0.0 if varying else means[0][0].item()
         return constant, [means[k] if k in varying else None for k in range(len(masses))]
     weights = np.abs(masses[0][table.picks[0]])
-    mean = float(means[0][table.picks[0]] @ weights / weights.sum())
+    mean = (means[0][table.picks[0]] @ weights / weights.sum()).item()
     lines = [means[k] - mean if k in varying else None for k in range(len(masses))]
     # The sum must not dip below the reaction's own range, or it could lose its definiteness.
     for sign in (1, -1):
-        least = min((sign * own).min() for own in ratios)
-        dip = sign * mean + sum((sign * line).min() for line in lines if line is not None)
+        least = min((sign * own.real).min() for own in ratios)
+        dip = sign * mean.real + sum((sign * line.real).min() for line in lines if line is not None)
         if least >= 0 > dip + ROUNDING * abs(mean):
             mean += sign * (least - dip)
     return mean, lines

@@ -1,5 +1,6 @@
 """What a problem on pieces has beyond one on a single polynomial."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,9 +39,21 @@ class WeakForm:
         self.binder = WeakBinder(len(orders), weak_axes, cautions)
         request.hold_default_to([_HIGHEST_DEGREE] * len(orders))
         self.terms: dict[str, list[WeakTerm]] = {}
+        for constraint in (c for own in constraints for c in own if c.varying):
+            if (axis := constraint.face.axis) not in weak_axes:
+                raise ProblemError(
+                    f"the weights of the condition on {constraint.place} cannot vary, since "
+                    + self.uncuttable.get(axis, f"the order in {axis_name(axis)} is below 2")
+                )
         for axis, reason in self.uncuttable.items():
             if request.given_cuts[axis] or len(self.uncuttable) == len(orders):
                 raise ProblemError(f"the {axis_name(axis)} axis cannot be cut: {reason}")
+
+    def unbound(self) -> "WeakForm":
+        """A copy with a new binder, for the operator at another time."""
+        other = copy.copy(self)
+        other.binder, other.terms = self.binder.emptied(), dict(self.terms)
+        return other
 
     def require_room_for(self, data: Any, box: Box) -> None:
         """Raise `ProblemError` if the data is a `Delta` that this equation cannot take."""
@@ -60,4 +73,6 @@ def needs_weak_form(
         request.breaks = request.breaks or AUTO
     if is_bounded := any(constraint.is_bounded for constraint in constraints):
         request.require_full_format("Bounded()")
-    return is_bounded or request.breaks is not None
+    if has_varying := any(constraint.varying for constraint in constraints):
+        request.require_full_format("Robin weights that vary")
+    return is_bounded or has_varying or request.breaks is not None

@@ -38,7 +38,12 @@ def data_mesh(
     assert problem.weak is not None
     drivers = dict.fromkeys([*states, *map(source.sampler_at, times)])
     anchors = [set(cuts) for cuts in request.given_cuts]
-    data = [Surveyed(_without_poles(c, problem, request)) for c in problem.weak.binder.samplers]
+    data = []
+    for frozen in dict.fromkeys(map(problem.at, times)):
+        assert frozen.weak is not None
+        data += [Surveyed(_without_poles(c, problem, request)) for c in frozen.weak.binder.samplers]
+        varying = (c for c in problem.all_constraints if c.varying)
+        data += [Surveyed(frozen.robin_rate(c), c.face) for c in varying]
     for driver in drivers:
         if isinstance(driver, DeltaSampler):
             for place in driver.delta._places(problem.box):
@@ -93,7 +98,7 @@ def smoothing_shares(problem: Problem) -> list[float]:
     rates = [abs(scales.reaction)]
     for k, size in stiffness.items():
         speed = scales.means.get(pure_orders(k, 1, dim), 0.0) / problem.box[k].half_width
-        rates.append(speed**2 / size)
+        rates.append(abs(speed) ** 2 / size)
     fastest = max(
         [
             *stiffness.values(),

@@ -62,6 +62,8 @@ class Table:
         if not values.any():
             return np.ones(len(lines))
         shape = lower_median(lines[:, values != 0] / values[values != 0])
+        if np.iscomplexobj(shape) and (np.abs(shape.imag) <= ROUNDING * np.abs(shape)).all():
+            shape = shape.real
         return np.ones(len(shape)) if np.abs(shape - 1).max() <= ROUNDING else shape
 
     def across(self, axis: int, factors: Sequence[Array]) -> Array:
@@ -97,7 +99,9 @@ class Table:
 
 
 def lower_median(rows: Array) -> Array:
-    """The median of each row, as one of its entries."""
+    """The median of each row, as one of its entries. Complex ones go by their real parts."""
+    if np.iscomplexobj(rows):
+        return np.sort(rows, axis=1)[:, (rows.shape[1] - 1) // 2]
     return np.quantile(rows, 0.5, axis=1, method="lower")
 
 

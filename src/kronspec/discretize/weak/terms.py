@@ -65,6 +65,10 @@ class WeakBinder:
         """Those of all the data in the operators so far."""
         return list(self._samplers.values())
 
+    def emptied(self) -> "WeakBinder":
+        """A binder like this one that has no samplers yet."""
+        return WeakBinder(self._dim, self._weak_axes, self._cautions)
+
     def bind(self, operator: Operator) -> list[WeakTerm]:
         """The terms of an operator. Those that differ only on the left are one."""
         terms: dict[Hashable, WeakTerm] = {}
@@ -73,8 +77,9 @@ class WeakBinder:
         ):
             if any(factor.axes for factor in left) or len({*outer} & {*inner}) > 1:
                 raise ProblemError(
-                    "with breaks, Bounded or a Delta, an operator can have no term of order 2 "
-                    "along two axes at once, and none of order 3 with a coefficient within it"
+                    "with breaks, Bounded, a Delta or Robin weights that vary, an operator can "
+                    "have no term of order 2 along two axes at once, and none of order 3 with a "
+                    "coefficient within it"
                 )
             key = outer, factors_key(factors), inner
             earlier = terms[key].left.products if key in terms else []

@@ -30,16 +30,21 @@ class DivergenceWeight(GridFunction):
     def __init__(self, lefts: Mapping[int, Coefficient], powers: Mapping[Face, int]) -> None:
         self._lefts, self._powers = lefts, powers
 
+    @staticmethod
+    def _size(values: Array) -> Array:
+        """The moduli, but complex values as they are, since a jump in the phase must go too."""
+        return values if np.iscomplexobj(values) else np.abs(values)
+
     def __call__(self, grid: Grid) -> Array:
         result = grid.constant(1.0)
         if self._lefts:
             (_, first), *others = self._lefts.items()
-            result = np.abs(first(grid) / first.products[0].scalar)
+            result = self._size(first(grid) / first.products[0].scalar)
             point = Grid(grid.box, [np.array([x]) for x in _REFERENCE[: len(grid.box)]], grid.comm)
             for axis, left in others:
                 if left.ratio(first) is None:
                     line = point.with_axis(axis, np.append(grid.reference[axis], _REFERENCE[axis]))
-                    ratios = np.abs(left.all_values(line) / first.all_values(line)).ravel()
+                    ratios = self._size(left.all_values(line) / first.all_values(line)).ravel()
                     if len(ratios) > 1:
                         result = result * grid.along(axis, ratios[:-1] / ratios[-1])
         for (axis, side), power in self._powers.items():
@@ -99,5 +104,5 @@ def _pole_power(face: Face, leading: Sequence[WeakTerm], equation: BoundEquation
     power, convection = 0, equation.coefficients.get(pure_orders(axis, 1, dim))
     if convection is not None:
         inward = -face.side * NEARER * equation.box[axis].half_width
-        power = int(np.median(inward * near(convection)[1] / lead[1]) > 1 / 2)
+        power = int(np.median((inward * near(convection)[1] / lead[1]).real) > 1 / 2)
     return power if any(map(is_vanishing, fluxes)) else max(power, 1)

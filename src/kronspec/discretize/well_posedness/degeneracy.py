@@ -72,6 +72,8 @@ def _find_zero(function: GridFunction, box: Box, comm: Comm) -> tuple[bool, str,
         if not least:
             peak = values.flat[np.abs(values).argmax()]
         values = values / (peak or 1)
+        if np.iscomplexobj(values):
+            values = np.abs(values) if np.abs(values.imag).max() > _VANISHING else values.real
         least.append(float(values.min()))
         # Of equal values take the most central, so that only a real slope leads to a face.
         ties = np.argwhere(values == least[-1])

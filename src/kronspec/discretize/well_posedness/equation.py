@@ -96,7 +96,7 @@ class BoundEquation:
         """The leading coefficient's signs at points of the low and the high face: 1, −1 or 0."""
         coefficient = self.leading[axis]
         if coefficient.constant is not None:
-            return np.full((2, 1), np.sign(coefficient.constant))
+            return np.full((2, 1), np.sign(coefficient.constant.real))
         near, nearer = self.near_faces(coefficient, axis)
         return _signs(nearer) * (abs(nearer) >= VANISHING_SHARE * abs(near))
 
@@ -107,7 +107,7 @@ class BoundEquation:
     def varies_along_own_axis(self, axis: int) -> bool:
         """Whether the leading coefficient's zeros may lie across its axis, and not along it."""
         values = values_on(self.leading[axis], self.survey())
-        if np.ptp(values, axis=axis).max() <= _ROUNDING * abs(values).max():
+        if np.abs(np.diff(values, axis=axis)).max() <= _ROUNDING * abs(values).max():
             return False
         # A factor of one sign moves no zero. A zero that is no change of sign shows in no signs.
         signs = _signs(values)
@@ -120,4 +120,5 @@ def values_on(coefficient: GridFunction, grid: Grid) -> Array:
 
 
 def _signs(values: Array) -> Array:
-    return np.sign(values) * (abs(values) > _ROUNDING * abs(values).max())
+    """Those of the real parts."""
+    return np.sign(values.real) * (abs(values.real) > _ROUNDING * abs(values).max())

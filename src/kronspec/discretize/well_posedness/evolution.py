@@ -1,4 +1,4 @@
-"""Whether u_t + L u = f is well posed forward in time."""
+"""Whether u_t + L u = f, or u_tt + L u = f, is well posed forward in time."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _SEMIDEFINITE = 1e-10  # an eigenvalue this far below the largest is zero, but f
 NO_DEGENERATE_DIFFUSION = "a term of even order that degenerates inside the box is not supported"
 
 
-def check_evolution(equation: BoundEquation) -> list[Caution]:
+def check_evolution(equation: BoundEquation, time_order: int) -> list[Caution]:
     """The doubts about an evolution, or a `ProblemError` if it is ill-posed. Collective."""
     for axis, degeneracy in equation.degeneracies.items():
         order = equation.orders[axis]
@@ -23,15 +23,30 @@ def check_evolution(equation: BoundEquation) -> list[Caution]:
         if order > 1 and equation.varies_along_own_axis(axis):
             raise degeneracy.refusal("short waves can grow without bound there")
     axes = [axis for axis in equation.axes if equation.is_led_by_one_term(axis)]
+    if time_order == 2:
+        _require_waves(equation, axes)
     for axis in axes:
         _check_sides(equation, axis)
     if any(_is_backward(equation, axis) for axis in axes) or _is_obliquely_backward(equation):
         reason = (
-            "diffusion runs backward in some direction, so the equation is ill-posed forward in "
-            "time; check the signs in L"
+            "diffusion runs backward in some direction, or short waves grow, so the equation is "
+            "ill-posed forward in time; check the signs in L"
         )
         return [Caution(reason, Severity.VOIDS)]
     return []
+
+
+def _require_waves(equation: BoundEquation, axes: list[int]) -> None:
+    """Raise `ProblemError` unless short waves oscillate under u_tt + L u = 0."""
+    for axis in axes:
+        order, values = equation.orders[axis], values_on(equation.leading[axis], equation.survey())
+        squares = np.array([values * wave**order for wave in (1j, -1j)])
+        if np.abs(np.angle(squares + 0.0)).max() > _SEMIDEFINITE:
+            raise ProblemError(
+                f"with a velocity the equation is u_tt = L u + f, in which short waves along "
+                f"{axis_name(axis)} would grow without bound. The leading term of L must be a "
+                "positive multiple of Dx**2 or a negative one of Dx**4"
+            )
 
 
 def _needed_on_low_face(order: int, sign: float) -> int:
@@ -82,12 +97,11 @@ def _check_sides(equation: BoundEquation, axis: int) -> None:
 
 
 def _is_backward(equation: BoundEquation, axis: int) -> bool:
-    """Whether the leading term along an axis has an even order, and makes short waves grow."""
-    order = equation.orders[axis]
-    if order % 2:
-        return False
-    sign = equation.leading[axis].constant or equation.signs(axis).sum()
-    return bool(sign * (-1) ** (order // 2) < 0)
+    """Whether the leading term along an axis makes short waves grow."""
+    order, values = equation.orders[axis], values_on(equation.leading[axis], equation.survey())
+    # The waves exp(±ikx) decay at these rates, times a power of k.
+    rates = np.array([(values * wave**order).real for wave in (1j, -1j)])
+    return bool(rates.min() < -_SEMIDEFINITE * np.abs(values).max())
 
 
 def _is_obliquely_backward(equation: BoundEquation) -> bool:
@@ -99,7 +113,7 @@ def _is_obliquely_backward(equation: BoundEquation) -> bool:
     diffusion = np.zeros((*survey.shape, dim, dim))
     for key in second:
         i, j = np.repeat(range(dim), key)
-        half = values_on(equation.coefficients[key], survey) / 2
+        half = values_on(equation.coefficients[key], survey).real / 2
         diffusion[..., i, j] -= half
         diffusion[..., j, i] -= half
 

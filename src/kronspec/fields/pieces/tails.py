@@ -31,12 +31,13 @@ def tails_of(space: Space, tensor: Tensor, left_out: Sequence[Locus] = ()) -> li
     products = [np.zeros((_LAGS, n)) for n in space.shape]
     for planes, chunk, before in _chunks(tensor, layout):
         weights = _weights(space, left_out, slice(planes.start - before, planes.stop)) / unit
-        chunk = weights * (np.abs(chunk) if np.iscomplexobj(chunk) else chunk)
+        chunk = weights * chunk
         own = chunk[before:]
         _add_largest(np.abs(own), [profiles[0][planes], *profiles[1:]])
         for axis in range(space.dim):
             source = chunk if axis == 0 else own
             fibres = source.reshape(math.prod(source.shape[:axis]), source.shape[axis], -1)
+            fibres = np.ascontiguousarray(fibres).view(float)  # both parts, if it has two
             stop = planes.stop if axis == 0 else space.shape[axis]
             for lag in range(min(_LAGS, fibres.shape[1])):
                 first = max(lag, before if axis == 0 else 0)

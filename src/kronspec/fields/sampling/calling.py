@@ -3,6 +3,7 @@
 A callable means what it gives point by point. Arrays are only a faster way to ask for that.
 """
 
+import cmath
 import math
 import threading
 import warnings
@@ -125,7 +126,7 @@ def spot_check(function: Function, sample: Sample, comm: Comm) -> Style | None:
         spots.append([int(k * step % 1 * len(x)) for step, x in zip(_SPOT_STEPS, points)])
     found = [values.item(*[i % n for i, n in zip(spot, values.shape)]) for spot in spots]
     places = [[x.item(i) for x, i in zip(points, spot)] for spot in spots]
-    allowed = _AGREEMENT * max((abs(v) for v in found if math.isfinite(v)), default=0.0)
+    allowed = _AGREEMENT * max((abs(v) for v in found if cmath.isfinite(v)), default=0.0)
 
     for replacement, single in (
         (point_by_point, _forgiving(function)),
@@ -133,9 +134,9 @@ def spot_check(function: Function, sample: Sample, comm: Comm) -> Style | None:
     ):
         try:
             with collective_errors(comm):
-                meant = [float(np.asarray(single(*place)).item().real) for place in places]
+                meant = [complex(np.asarray(single(*place)).item()) for place in places]
                 for a, b in zip(found, meant):
-                    if (math.isfinite(a) or math.isfinite(b)) and not abs(a - b) <= allowed:
+                    if (cmath.isfinite(a) or cmath.isfinite(b)) and not abs(a - b) <= allowed:
                         raise _Disagreement
         except _Disagreement:
             return replacement

@@ -1,6 +1,8 @@
 """Data as users give it: a number, a callable of the coordinates, a `Field` or a `Separable`."""
 
+import cmath
 import inspect
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -19,11 +21,7 @@ from ...formats.tucker import Tucker
 from ..box import Box, axis_names
 from ..grid import Grid
 
-Data: TypeAlias = float | Callable[..., Any]
-
-COMPLEX_REFUSAL = (
-    "kronspec works in real arithmetic; solve for the real and imaginary parts separately"
-)
+Data: TypeAlias = complex | Callable[..., Any]
 
 
 class Separable:
@@ -127,22 +125,28 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Complex) or is_wrapped
 
 
-def as_real(value: Any, label: str) -> float:
-    """A user's number as a finite float, or a `ProblemError` that names it by `label`."""
+def as_number(value: Any, label: str) -> complex:
+    """A user's finite number, as a float unless it has an imaginary part, or a `ProblemError`."""
     if not is_number(value):
         raise ProblemError(f"{label} must be a number, not {value!r}")
     number = complex(value)
-    if number.imag:
-        raise ProblemError(f"{label} is complex: {COMPLEX_REFUSAL}")
-    if not math.isfinite(number.real):
-        raise ProblemError(f"{label} is not finite: {number.real} (NaN or infinity)")
+    number = number if number.imag else number.real
+    if not cmath.isfinite(number):
+        raise ProblemError(f"{label} is not finite: {number} (NaN or infinity)")
+    return number
+
+
+def as_real(value: Any, label: str) -> float:
+    """`as_number`, for one that must be real."""
+    if (number := as_number(value, label)).imag:
+        raise ProblemError(f"{label} must be real, but is complex: {number:g}")
     return number.real
 
 
 def as_data(data: Any, dim: int, label: str) -> Data:
-    """A user's data as a float or a callable of `dim` coordinates, or a `ProblemError`."""
+    """A user's data as a number or a callable of `dim` coordinates, or a `ProblemError`."""
     if is_number(data):
-        return as_real(data, label)
+        return as_number(data, label)
     if isinstance(data, Composite):
         raise ProblemError(f"{label} cannot be a Delta: only a source or an initial state can")
     if not callable(data):
@@ -219,6 +223,10 @@ def at_time(data: Any, time: float | None) -> Any:
     if isinstance(data, Composite):
         return data._mapped(partial(at_time, time=time))
     parameters = _signature(data).parameters
+    if _is_of_time_alone(data):
+        return (
+            data(t=time) if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY else data(time)
+        )
     if parameters["t"].kind == inspect.Parameter.KEYWORD_ONLY:
         return partial(data, t=time)
     place = list(parameters).index("t")
@@ -233,22 +241,11 @@ def at_time(data: Any, time: float | None) -> Any:
     return frozen
 
 
-def refuse_misread_time(coefficients: Iterable[Any], others: Iterable[Any], dim: int) -> None:
-    """Raise `ProblemError` if a run's data has a parameter t that would not get the time.
-
-    `others` are the source and the boundary data, which do get it unless they are `Separable`.
-    """
+def refuse_misread_time(given: Iterable[Any], dim: int) -> None:
+    """Raise `ProblemError` if a run's data has a parameter t that would not get the time."""
     advice = "If t is not the time, rename it or bind it with functools.partial"
-    coefficients = list(coefficients)
-    if any(map(depends_on_time, coefficients)):
-        raise ProblemError(
-            "a coefficient has a parameter named t, but evolve does not yet take coefficients "
-            f"that depend on the time. {advice}"
-        )
-    others = [
-        p for data in others for p in (data._parts if isinstance(data, Composite) else [data])
-    ]
-    for data in (*coefficients, *others):
+    parts = (data._parts if isinstance(data, Composite) else [data] for data in given)
+    for data in itertools.chain(*parts):
         _require_coordinates(data, dim)
         terms = data._terms if isinstance(data, Separable) else []
         # The first parameter of a factor is its coordinate, whatever its name.
@@ -266,18 +263,26 @@ def initial_state(data: Any, dim: int) -> Any:
     """
     if isinstance(data, Composite):
         return data._mapped(partial(initial_state, dim=dim))
-    if not depends_on_time(data) or not _takes_arguments(at_time(data, 0.0), dim):
+    if not depends_on_time(data) or (dim == 1 and _is_of_time_alone(data)):
+        return data
+    if not _is_of_time_alone(data) and not _takes_arguments(at_time(data, 0.0), dim):
         return data
     has_default = _signature(data).parameters["t"].default is not inspect.Parameter.empty
     return data if has_default and not _is_coordinate(data, dim) else at_time(data, 0.0)
 
 
+def _is_of_time_alone(data: Any) -> bool:
+    return len(_signature(data).parameters) == 1
+
+
 def _require_coordinates(data: Any, dim: int) -> None:
     """Raise `ProblemError` if the data's parameter t stands in the place of a coordinate."""
-    if depends_on_time(data) and not _takes_arguments(at_time(data, 0.0), dim):
+    if not depends_on_time(data) or _is_of_time_alone(data):
+        return
+    if not _takes_arguments(at_time(data, 0.0), dim):
         raise ProblemError(
-            "the source or the boundary data has a parameter named t, which in evolve is the "
-            f"time, so it must take {counted(dim, 'argument')} besides, one for each axis, as in "
+            "some data has a parameter named t, which in evolve is the time, so it must take none "
+            f"or {counted(dim, 'argument')} besides, one for each axis, as in "
             f"`lambda {', '.join(axis_names(dim))}, t: ...`. If t is a coordinate, rename it"
         )
 

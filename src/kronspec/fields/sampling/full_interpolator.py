@@ -12,6 +12,7 @@ from ...formats.full import FullTensor
 from ...formats.mode_product import PreparedMatrix
 from ...formats.slab_product import first_axis_product, local_products
 from ...formats.tensor import Tensor
+from ...parallel.messages import global_max
 from ..box import Face
 from .grid_function import GridFunction
 from .interpolator import Interpolator
@@ -56,11 +57,16 @@ class FullInterpolator(Interpolator):
             return transforms[key]
 
         shape = tuple(matrix.shape[0] for matrix in then)
-        planes = np.empty((grid.slabs.local_shape[0], *shape[1:]), space.dtype)
+        dtype = np.result_type(float, *(matrix.dtype for matrix in then))
+        planes = np.empty((grid.slabs.local_shape[0], *shape[1:]), dtype)
         for part, values in function.pieces(grid):
             values = np.broadcast_to(values, (part.stop - part.start, *values.shape[1:]))
             factors = [transform(axis, n) for axis, n in enumerate(values.shape[1:], 1)]
-            local_products(factors, np.ascontiguousarray(values), planes[part])
+            if np.iscomplexobj(values) and not np.iscomplexobj(planes):
+                planes = planes.astype(complex) if part.start else np.empty(planes.shape, complex)
+            local_products(factors, np.ascontiguousarray(values, planes.dtype), planes[part])
+        if space.comm.size > 1 and global_max(space.comm, np.iscomplexobj(planes)):
+            planes = planes.astype(complex, copy=False)  # a process with no planes saw no values
         local = first_axis_product(transform(0, grid.shape[0]), planes, space.comm)
         return FullTensor(local, shape, space.comm)
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from ..._types import Array
 from ...formats.cp import CP
@@ -24,8 +25,8 @@ class GridFunction(ABC):
         """This process's slab of values."""
 
     @property
-    def constant(self) -> float | None:
-        """The function's value, if it was given as a number."""
+    def constant(self) -> Any:
+        """The function's value, if it was given as a number, and else None."""
         return None
 
     def separated(self, grid: Grid) -> CP | Tucker | None:

@@ -18,7 +18,7 @@ from ...parallel.slabs import cache_chunks
 from ...parallel.turns import in_force
 from ..grid import Grid, scattered_points
 from . import calling
-from .data import COMPLEX_REFUSAL, Separable, Series, Tabulated, TensorData, as_data
+from .data import Separable, Series, Tabulated, TensorData, as_data
 from .grid_function import GridFunction
 from .singular import mended
 
@@ -36,7 +36,8 @@ _NOISE_MARGIN = 8  # other points may have larger errors than those few
 class Sampler(GridFunction):
     """The `GridFunction` of a user's data.
 
-    Every process calls a callable equally often, so the callable may evaluate a `Field`.
+    Every process calls a callable equally often, so the callable may evaluate a `Field`. Values
+    are real until one has shown an imaginary part, and from then on complex on every process.
 
     Attributes
     ----------
@@ -53,11 +54,12 @@ class Sampler(GridFunction):
         self.data, self.label = as_data(data, dim, label), label
         self.cautions = [] if cautions is None else cautions
         self.noise: float | None = None
+        self._is_complex = False
         self._style = 0  # the first of the calling styles that has not failed
         self._checked_size = 0  # the most points of a call that has passed the spot check
 
     @property
-    def constant(self) -> float | None:
+    def constant(self) -> Any:
         return None if callable(self.data) else self.data
 
     @cached_property
@@ -74,8 +76,10 @@ class Sampler(GridFunction):
             return self.factor_values(grid).to_full(grid.comm).local
         if isinstance(self.data, TensorData) and (slab := self.data._slab_on(grid)) is not None:
             points = [grid.points[0][grid.slabs.owned], *grid.points[1:]]
+            if np.iscomplexobj(slab):
+                slab = self._typed(slab, bool(global_max(grid.comm, slab.imag.any())))
             with collective_errors(grid.comm):
-                return self._finite(self._real(slab, points), points)
+                return self._finite(self._numbers(slab, points), points)
         slab = grid.constant(0.0)
         for part, values in self._called_pieces(grid):
             if part.stop - part.start == len(slab):
@@ -85,11 +89,12 @@ class Sampler(GridFunction):
                 slab.flags.writeable = False
             else:
                 slab = _widened(slab, values.shape[1:], keep=part.start > 0)
+                slab = slab.astype(np.result_type(slab, values), copy=False)
                 slab[part] = values
         if grid.comm.size > 1:
             # The data may vary along an axis on some processes' planes only.
             widest = global_max(grid.comm, slab.shape[1:]).astype(int).tolist()
-            slab = _widened(slab, widest, keep=True)
+            slab = self._typed(_widened(slab, widest, keep=True), False)
         return slab
 
     def separated(self, grid: Grid) -> CP | Tucker | None:
@@ -150,17 +155,21 @@ class Sampler(GridFunction):
                 with collective_errors(comm):
                     with in_force(None):
                         result = style(self.data, points, comm)
-                    values = self._real(result, points)
+                    values = self._numbers(result, points)
             except (TypeError, ValueError, IndexError) as error:
                 if isinstance(error, ProblemError) and not failures:
                     raise
                 failures.append(error)
                 index += 1
                 continue
-            extremes = int(values.argmin()), int(values.argmax())  # a NaN counts as both
-            low, high = map(values.item, extremes)
-            own = math.inf if math.isnan(high) else max(-low, high), np.ndim(result) == 0
-            peaks, are_bare = zip(*checked_allgather(comm, "sample", own))
+            sizes = np.abs(values) if np.iscomplexobj(values) else values
+            extremes = int(sizes.argmin()), int(sizes.argmax())  # a NaN counts as both
+            low, high = map(sizes.item, extremes)
+            has_imaginary = sizes is not values and bool(np.nan_to_num(values.imag).any())
+            own = math.inf if math.isnan(high) else max(-low, high)
+            found = checked_allgather(comm, "sample", (own, np.ndim(result) == 0, has_imaginary))
+            peaks, are_bare, are_complex = zip(*found)
+            values = self._typed(values, any(are_complex))
             better = None
             if self._is_check_due(style, size):
                 # A bare number for many points is a constant, or else a reduction, which the
@@ -178,6 +187,11 @@ class Sampler(GridFunction):
         # An error that outlasts scalar arguments is the callable's real fault.
         outdate_agreements(comm)  # the first may be the very object of the last on some processes
         raise failures[-1] if type(failures[-1]) is not type(failures[0]) else failures[0]
+
+    def _typed(self, values: Array, is_complex: bool) -> Array:
+        """The values in the data's scalar type, after noting whether these need a complex one."""
+        self._is_complex |= is_complex
+        return values.astype(complex, copy=False) if self._is_complex else values.real
 
     def _is_check_due(self, style: calling.Style, size: int) -> bool:
         """Whether a call with so many points could have reduced over them unnoticed."""
@@ -224,8 +238,8 @@ class Sampler(GridFunction):
         share = global_max(grid.comm, np.mean(changes > _NOISY_CHANGE * peak))
         return _NOISE_MARGIN * peak if share > _NOISY_SHARE else 0.0
 
-    def _real(self, result: Any, points: list[Array]) -> Array:
-        """What the data returned, as floats in a shape that broadcasts to the points."""
+    def _numbers(self, result: Any, points: list[Array]) -> Array:
+        """What the data returned, as doubles in a shape that broadcasts to the points."""
         values, shape = np.asarray(result), tuple(map(len, points))
         if values.dtype.kind == "O" and result is not None:
             values = np.array(values.tolist())
@@ -238,11 +252,7 @@ class Sampler(GridFunction):
                 f"{self.label} returned the wrong shape, {values.shape}, for coordinates that "
                 f"broadcast to {shape}; it must return one number for each point"
             )
-        if values.dtype.kind == "c":
-            if np.nan_to_num(values.imag).any():
-                raise ProblemError(f"{self.label} has complex values: {COMPLEX_REFUSAL}")
-            values = values.real
-        return values.astype(float, copy=False)
+        return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
     def _finite(self, values: Array, points: list[Array]) -> Array:
         """The values, or a refusal that names a point where they are not finite."""

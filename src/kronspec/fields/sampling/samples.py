@@ -8,7 +8,7 @@ import numpy as np
 from ..._types import Array
 from ...errors import ProblemError
 from ..box import axis_name
-from .data import COMPLEX_REFUSAL, Tabulated
+from .data import Tabulated
 
 _DEGREE = 3
 
@@ -38,15 +38,17 @@ class Samples(Tabulated):
     def __init__(self, values: Any, x: Any, y: Any = None, z: Any = None) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline  # slow to import
 
-        table = _as_reals(values, "values")
+        table = _as_numbers(values, "values")
         given = [line for line in (x, y, z) if line is not None]
-        lines = [_as_reals(line, axis_name(axis)) for axis, line in enumerate(given)]
+        lines = [_as_numbers(line, axis_name(axis)) for axis, line in enumerate(given)]
         if [line.shape for line in lines] != [(n,) for n in table.shape] or min(table.shape) < 2:
             raise ProblemError(
                 f"Samples has values of shape {table.shape} and coordinates of shapes "
                 f"{[line.shape for line in lines]}, but needs one list of at least two coordinates "
                 "for each axis of the values, in the order x, y, z"
             )
+        if any(map(np.iscomplexobj, lines)):
+            raise ProblemError("the coordinates of Samples must be real, but are complex")
         splines, self._reach = [], []
         for axis, line in enumerate(lines):
             if line[0] > line[-1]:
@@ -90,11 +92,9 @@ class Samples(Tabulated):
         return values
 
 
-def _as_reals(array: Any, name: str) -> Array:
-    if np.iscomplexobj(array):
-        raise ProblemError(f"the {name} of Samples are complex: {COMPLEX_REFUSAL}")
+def _as_numbers(array: Any, name: str) -> Array:
     try:
-        result = np.array(array, float)
+        result = np.array(array, complex if np.iscomplexobj(array) else float)
     except (TypeError, ValueError):
         raise ProblemError(f"the {name} of Samples must be an array of numbers") from None
     if not np.isfinite(result).all():

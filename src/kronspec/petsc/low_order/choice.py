@@ -303,9 +303,9 @@ class PCChoice:
             return
         pmat = self._ksp.getOperators()[1]
         source = differential_map_in(operator_of(pmat))
-        if source is None or source.shift * _SHIFT_FALL >= self._probed_shift:
+        if source is None or abs(source.shift) * _SHIFT_FALL >= self._probed_shift:
             return
-        self._probed_shift = source.shift
+        self._probed_shift = abs(source.shift)
         if self._obstacle is not None:
             return
         x, b = pmat.createVecs()

@@ -2,13 +2,14 @@
 
 import math
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Array
+from ...basis.complex_parts import by_parts
 from ...basis.decay import EPS
 from ...discretize.low_order.differences import Differences
 from ...discretize.low_order.differential_map import differential_map_in
@@ -18,7 +19,7 @@ from ...parallel.memory import memory_shortage
 from ...parallel.messages import global_sum
 from ..mats.aij import fill_with_rows
 from ..runtime import PETSc
-from ..vectors import as_vec
+from ..vectors import as_vec, held_type
 
 INNER_PREFIX = "low_order_"
 _MOST_AXES_FOR_LU = 2  # with more, the factors are far larger than a tensor
@@ -128,7 +129,8 @@ class LowOrderInverse:
             rhs = rhs.copy()
             rhs.flat[0] = 0
         first, last = self._transposes if transposed else (self._to_grid, self._from_grid)
-        values = self._solve(first.apply(rhs, self._comm).ravel(), transposed, measuring)
+        solve = partial(self._solve, transposed=transposed, measuring=measuring)
+        values = by_parts(solve, first.apply(rhs, self._comm).ravel())
         last.apply(values.reshape(rhs.shape), self._comm, out)
         if self._scale != 1:
             out /= self._scale
@@ -157,7 +159,7 @@ class LowOrderInverse:
     def _inner_solve(self, values: Array, transposed: bool, measuring: bool) -> Array:
         ksp = self._measuring_ksp if measuring and self._measuring_ksp else self.ksp
         rhs = values.copy() if transposed else self._row_factors * values
-        solution = np.zeros(len(values))
+        rhs, solution = rhs.astype(held_type(), copy=False), np.zeros(len(values), held_type())
         b, x = (as_vec(array, self._shape, self._comm) for array in (rhs, solution))
         try:
             (ksp.solveTranspose if transposed else ksp.solve)(b, x)
@@ -165,7 +167,7 @@ class LowOrderInverse:
             b.destroy()
             x.destroy()
         # PETSc marks a failed factorization with infinities. NaN says so without NumPy's warnings.
-        solution[np.isinf(solution)] = np.nan
+        solution = np.where(np.isinf(solution), np.nan, solution.real)
         return self._row_factors * solution if transposed else solution
 
     @cached_property

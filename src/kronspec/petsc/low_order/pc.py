@@ -6,7 +6,7 @@ from ...discretize.low_order.differential_map import differential_map_in
 from ...kronecker.operators import TensorMap
 from ..error_translation import petsc_hook
 from ..mats.shell import operator_of
-from ..vectors import slab_of
+from ..vectors import slab_of, writing
 from .inverse import LowOrderInverse
 
 
@@ -43,9 +43,8 @@ class LowOrderPC:
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
         """Set y to the preconditioner times x."""
         inverse = self.inverse(pc)
-        with y as out:
-            rhs = slab_of(x, self._operator.shape_in)
-            inverse.apply(rhs, out.reshape(rhs.shape), transposed)
+        with writing(y, self._operator.shape_in) as out:
+            inverse.apply(slab_of(x, self._operator.shape_in), out, transposed)
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         """Set y to the preconditioner's transpose times x."""

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from ...errors import ProblemError
 from ..runtime import PETSc
+from ..vectors import is_in_pairs
+from .aij import taken_type
 from .shell import create_mat, is_shell, operator_of, replace_operator
 
 
@@ -32,7 +35,10 @@ class KroneckerMat(PETSc.Mat):
         if not is_shell(self):
             return super().transpose(out)
         out = self if out is None else out
-        transposed = self.getPythonContext().operator.transposed()
+        operator = self.getPythonContext().operator
+        if is_in_pairs(taken_type(self, operator)):
+            raise ProblemError("to transpose a complex Mat on a real PETSc, convert it to aij")
+        transposed = operator.transposed()
         is_square = transposed.shape_in == transposed.shape_out
         # `out` is false if it holds no Mat yet.
         if out and is_square and out.getSizes() == self.getSizes()[::-1]:
@@ -50,7 +56,9 @@ class KroneckerMat(PETSc.Mat):
             return super().convert(mat_type, out)
         operator, comm = self.getPythonContext().operator, self.comm.tompi4py()
         null_space, prefix = self.getNullSpace(), self.getOptionsPrefix()
-        assembled = create_mat(operator, comm, "aij", self if out is None else out)
+        assembled = create_mat(
+            operator, comm, "aij", self if out is None else out, taken_type(self, operator)
+        )
         assembled.setOptionsPrefix(prefix)
         if null_space:
             assembled.setNullSpace(null_space)

@@ -16,29 +16,33 @@ from ...parallel.meeting import check_in_step
 from ...parallel.slabs import Slabs
 from ..error_translation import petsc_hook
 from ..runtime import PETSc
-from ..vectors import slab_of, vec_sizes
+from ..vectors import conjugated, held_type, holds_pairs, is_in_pairs, slab_of, vec_sizes, writing
 from . import aij, c_operations
 
 MAT_TYPES = ("shell", "aij")  # the values of -kronspec_mat_type, the default first
 
 
-def create_mat(operator: TensorMap, comm: Comm, kind: str = "shell", mat: Any = None) -> Any:
+def create_mat(
+    operator: TensorMap, comm: Comm, kind: str = "shell", mat: Any = None, dtype: Any = float
+) -> Any:
     """Return a new Mat for an operator, of one of the MAT_TYPES.
 
-    If `mat` is given, that Python object comes to hold the new Mat. Collective.
+    If `mat` is given, that Python object comes to hold the new Mat. With a complex `dtype` it takes
+    complex tensors even if it is real. Collective.
     """
     from .kronecker_mat import KroneckerMat  # which needs a running PETSc
 
     check_in_step(comm, (kind, operator.shape_out, operator.shape_in))
+    dtype = held_type(dtype, operator.dtype)
     mat = KroneckerMat() if mat is None else mat
     if kind == "shell":
-        sizes = vec_sizes(operator.shape_out, comm), vec_sizes(operator.shape_in, comm)
+        sizes = [vec_sizes(shape, comm, dtype) for shape in (operator.shape_out, operator.shape_in)]
         mat.createPython(sizes, Shell(operator), comm)
         c_operations.attach_to(mat)
         mat.setUp()
         mat.assemble()
     else:
-        aij.assemble_into(mat, operator, comm)
+        aij.assemble_into(mat, operator, comm, dtype)
     return mat
 
 
@@ -101,18 +105,25 @@ class Shell:
 
     @petsc_hook
     def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        # The transpose of a matrix in pairs is the adjoint of the complex one.
+        _multiply(self._transpose(), mat, x, y, holds_pairs(x, self.operator.shape_out))
+
+    @petsc_hook
+    def multHermitian(self, mat: Any, x: Any, y: Any) -> None:
+        _multiply(self._transpose(), mat, x, y, self.operator.dtype.kind == "c")
+
+    def _transpose(self) -> TensorMap:
         if self._transposed is None:
             self._transposed = self.operator.transposed()
-        _multiply(self._transposed, mat, x, y)
-
-    multHermitian = multTranspose
+        return self._transposed
 
     @petsc_hook
     def getDiagonal(self, mat: Any, diagonal: Any) -> None:
-        owned = Slabs.even(self.operator.shape_out, mat.comm.tompi4py()).owned
-        with diagonal as entries:
-            self._require_square("the diagonal")
-            entries[:] = self.operator.diagonal(owned).ravel()
+        shape = self.operator.shape_out
+        self._require_square("the diagonal")
+        own = self.operator.diagonal(Slabs.even(shape, mat.comm.tompi4py()).owned)
+        with writing(diagonal, shape) as entries:
+            entries[...] = own.real * (1 + 1j) if holds_pairs(diagonal, shape) else own
 
     def scale(self, mat: Any, factor: float) -> None:
         self.assign(self._base, factor * self._scale, factor * self._shift)
@@ -127,7 +138,9 @@ class Shell:
 
     def duplicate(self, mat: Any, option: int) -> Any:
         """Return a new shell of the same shape, which is zero unless the values are asked for."""
-        duplicate = create_mat(self.operator, mat.comm.tompi4py())
+        duplicate = create_mat(
+            self.operator, mat.comm.tompi4py(), dtype=aij.taken_type(mat, self.operator)
+        )
         self.copy(mat, duplicate, None)
         if option != PETSc.Mat.DuplicateOption.COPY_VALUES:
             duplicate.zeroEntries()
@@ -145,6 +158,8 @@ class Shell:
     def norm(self, mat: Any, kind: int) -> float:
         """Return the 1-norm, the infinity norm or the Frobenius norm, from the Kronecker terms."""
         terms, is_whole = kronecker_terms(self.operator)
+        if is_in_pairs(aij.taken_type(mat, self.operator)):
+            raise ProblemError("a complex Mat on a real PETSc has no norms: convert it to aij")
         if not is_whole or kind == PETSc.NormType.NORM_2:
             raise ProblemError("the norms are 1, infinity and Frobenius, of Kronecker terms only")
         operator = KroneckerProducts(terms)
@@ -164,8 +179,11 @@ class Shell:
             raise ProblemError(f"{operation} needs every Kronecker factor to be square")
 
 
-def _multiply(operator: TensorMap, mat: Any, x: Any, y: Any) -> None:
-    """Set the Vec y to operator @ x, on the communicator of `mat`."""
-    with y as image:
-        out = image.reshape(-1, *operator.shape_out[1:])
-        operator.apply(slab_of(x, operator.shape_in), mat.comm.tompi4py(), out)
+def _multiply(operator: TensorMap, mat: Any, x: Any, y: Any, conjugate: bool = False) -> None:
+    """Set the Vec y to the operator, or its conjugate, times x, on the communicator of `mat`."""
+    comm, slab = mat.comm.tompi4py(), slab_of(x, operator.shape_in)
+    with writing(y, operator.shape_out) as image:
+        if conjugate:
+            conjugated(lambda slab, out: operator.apply(slab, comm, out), slab, image)
+        else:
+            operator.apply(slab, comm, image)

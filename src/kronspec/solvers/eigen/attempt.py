@@ -72,10 +72,15 @@ class EigenAttempt(Attempt):
             discrete = discretize(self.problem, finer, FINER_TOL_SHARE * self.tol, options)
         gram = np.transpose([self._moments(solution.field) for solution in self.solutions])
         # The target may be the true eigenvalue, which only the coarser space has missed.
-        away = np.sign(self._shift - self.values[np.abs(self.values - self._shift).argmin()].real)
+        away = np.sign((self._shift - self.values[np.abs(self.values - self._shift).argmin()]).real)
         shifts = np.full(len(self.values), self._shift + (away or 1) * _NUDGE * self._spacing)
         if self._sensitivity > _NEARLY_NORMAL:
-            shifts = self.values.real - _OWN_SHIFT * self._spacing
+            own = (
+                self.values
+                if np.iscomplexobj(self._shift) or self.problem.is_complex
+                else self.values.real
+            )
+            shifts = own - _OWN_SHIFT * self._spacing
         for shift, indices in groupby(range(len(shifts)), key=shifts.__getitem__):
             with error_solver(discrete.jacobian(-shift), discrete, options) as solver:
                 for j in indices:
@@ -100,7 +105,7 @@ class EigenAttempt(Attempt):
         moments = moments.mode_products([None if m is None else m.T for m in nested])
         return [solution.field._tensor.inner(moments) for solution in self.solutions]
 
-    def _correction(self, j: int, parts: Array, gram: Array, shift: float) -> Array:
+    def _correction(self, j: int, parts: Array, gram: Array, shift: complex) -> Array:
         """The combination of eigenfunctions that turns a step of inverse iteration into an error.
 
         The step's `parts` along eigenfunction i are the error's times (λ_i − λ_j) / (λ_i − shift).

@@ -47,7 +47,12 @@ class EigenDriver:
     """
 
     def __init__(
-        self, problem: Problem, count: int, target: float, request: Request, options: SolverOptions
+        self,
+        problem: Problem,
+        count: int,
+        target: complex,
+        request: Request,
+        options: SolverOptions,
     ) -> None:
         assert problem.mass is not None
         self._problem, self._count, self._target = problem, count, target
@@ -119,14 +124,16 @@ class EigenDriver:
         scales, sign = self._problem.scales, self._problem.scales.sign
         nearby = discrete.stiffness.preconditioning_operator
         ground = sum(sign * values[np.argmin(np.abs(values))].real for values in spectra)
-        highest = (sign * self._target + reach) * self._mass_unit
-        spare = max(highest - sign * (nearby.shift if nearby else 0.0) - ground, 0.0)
+        highest = (sign * self._target.real + reach) * self._mass_unit
+        if self._problem.is_complex and not scales.is_real_led:
+            highest, ground = (abs(self._target) + reach) * self._mass_unit, 0.0
+        spare = max(highest - sign * (nearby.shift.real if nearby else 0.0) - ground, 0.0)
         degree = []
         for axis, order in enumerate(self._problem.orders):
             stiffness = scales.stiffness(axis)
             wavenumber = (spare / stiffness) ** (1 / order) if stiffness else None
             degree.append(0 if wavenumber is None else int(_WAVE_FACTOR * wavenumber) + _WAVE_SLACK)
-        if sign * self._target < 0:
+        if sign * self._target.real < 0:
             degree = [*map(max, degree, self._problem.surface_mode_degree)]
         return tuple(degree)
 

@@ -26,6 +26,7 @@ _NOISE_MARGIN, _NOISE_BOUNDS = 10, (1e-11, 1e-2)
 # A residual is mostly in high modes, and leaves this share as error (empirical). One below the
 # second leaves no more than itself.
 _RESIDUAL_SHARE, _SMALL_RESIDUAL = 1e-3, 1e-11
+_IMAGINARY_NOISE = 1e-13  # what rounding leaves in a real eigenvalue of a complex problem
 _DEFINITE = 1e-12  # a Gram matrix's least eigenvalue over its largest, for Cholesky to be safe
 # The phase is set by the first coefficient among so many along each axis that reaches this share
 # of their largest. No usual symmetry gives that ratio, so rounding cannot tip the choice.
@@ -43,7 +44,7 @@ class RayleighRitz:
         discrete: DiscreteProblem,
         subspace: Subspace,
         count: int,
-        target: float,
+        target: complex,
         spacing: float,
     ) -> None:
         self._discrete, self._subspace, self._comm = discrete, subspace, discrete.comm
@@ -81,7 +82,8 @@ class RayleighRitz:
         """The eigenvalues nearest to the target, and their functions, of unit norm."""
         values, vectors = self._small_eigenpairs(tol)
         solutions = [self._solution(value, weights) for value, weights in zip(values, vectors.T)]
-        return values if values.imag.any() else values.real.copy(), solutions
+        noise = _IMAGINARY_NOISE * (np.abs(values) + self._spacing)
+        return values if (np.abs(values.imag) > noise).any() else values.real.copy(), solutions
 
     def _small_eigenpairs(self, tol: float) -> tuple[Array, Array]:
         """The first eigenvalues of the Schur form, and their vectors in the subspace's basis."""
@@ -138,7 +140,7 @@ class RayleighRitz:
         gram_products = [basis.gram_product for basis in self._discrete.space.bases]
         moments = (tensor.mode_products(gram_products).slab() for tensor in weighted)
         gram = self._inner_products([tensor.slab() for tensor in tensors], moments)
-        return (gram + gram.T) / 2
+        return (gram + gram.T.conj()) / 2
 
     def _density(self) -> Array | None:
         """The values of B on the grid, if it is a positive function other than a constant."""
@@ -148,6 +150,8 @@ class RayleighRitz:
         if function is None or (function.constant is not None and problem.weight is None):
             return None
         values = function(grid) * (1.0 if problem.weight is None else problem.weight(grid))
+        if np.iscomplexobj(values):
+            return None
         return None if global_sum(self._comm, np.count_nonzero(values <= 0)) else values
 
     def _times(self, density: Array, tensor: Tensor) -> Tensor:

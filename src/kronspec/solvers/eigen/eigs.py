@@ -14,7 +14,7 @@ from ...errors import ProblemError, warn_inaccurate
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.request import Request
-from ...fields.sampling.data import as_real
+from ...fields.sampling.data import as_number
 from ...parallel.collective import collective_errors, require_same
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
@@ -34,7 +34,7 @@ def eigs(
     L: Operator,
     k: int,
     *,
-    target: float = 0,
+    target: complex = 0,
     B: Any = None,
     bc: Any = None,
     box: Any = None,
@@ -83,7 +83,8 @@ def eigs(
         with collective_errors(request.comm):
             if not isinstance(k, Integral) or k < 1:
                 raise ProblemError(f"k must be a positive integer, not {k!r}")
-            target = settings.real("eps_target", as_real(target, "the target"))
+            target = as_number(target, "the target")
+            target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
         require_same(request.comm, k=k, target=target)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)

@@ -12,15 +12,19 @@ ROUNDING_SPLIT = 1e-9
 _DEFECTIVE_GAP = 1e-8
 
 
-def sorted_schur(matrix: Array, target: float) -> tuple[Array, Array]:
-    """A real Schur form with the eigenvalues nearest to `target` first, and its vectors."""
+def sorted_schur(matrix: Array, target: complex) -> tuple[Array, Array]:
+    """A Schur form, real if the matrix is, with the eigenvalues nearest to `target` first.
+
+    Its vectors come with it.
+    """
     form, vectors = scipy.linalg.schur(matrix)
+    exchange = scipy.linalg.get_lapack_funcs("trexc", (form,))
     start = 0
     while start < len(form):
         distances = np.abs(eigenvalues(form) - target)
         nearest = start + int(np.argmin(distances[start:]))
         if nearest > start:
-            form, vectors, _ = scipy.linalg.lapack.dtrexc(form, vectors, nearest + 1, start + 1)
+            form, vectors, _ = exchange(form, vectors, nearest + 1, start + 1)
         start += 2 if start + 1 < len(form) and form[start + 1, start] else 1
     size = np.abs(form).max()
     for k in np.flatnonzero(np.diag(form, -1)):
@@ -30,7 +34,7 @@ def sorted_schur(matrix: Array, target: float) -> tuple[Array, Array]:
 
 
 def eigenvalues(form: Array) -> Array:
-    """The eigenvalues of a real Schur form, with the upper half-plane first in each pair."""
+    """The eigenvalues of a Schur form, with the upper half-plane first in each pair."""
     values = np.diag(form).astype(complex)
     for k in np.flatnonzero(np.diag(form, -1)):
         part = np.sqrt(abs(form[k + 1, k])) * np.sqrt(abs(form[k, k + 1]))
@@ -39,7 +43,7 @@ def eigenvalues(form: Array) -> Array:
 
 
 def eigenvectors(form: Array, floor: Array) -> Array:
-    """The eigenvectors of a real Schur form, where couplings up to floor[j] in column j are zero.
+    """The eigenvectors of a Schur form, where couplings up to floor[j] in column j are zero.
 
     Back substitution would divide such noise by the gap between close eigenvalues. Without it,
     a symmetric matrix gets orthonormal vectors and a repeated eigenvalue independent ones.
@@ -57,5 +61,6 @@ def eigenvectors(form: Array, floor: Array) -> Array:
     for k in np.flatnonzero(np.diag(form, -1)):
         upper = vectors[:, k] if triangle[k, k].imag > 0 else vectors[:, k].conj()
         vectors[:, k], vectors[:, k + 1] = upper.copy(), upper.conj()
-    vectors[:, values.imag == 0] = vectors[:, values.imag == 0].real
+    if not np.iscomplexobj(form):
+        vectors[:, values.imag == 0] = vectors[:, values.imag == 0].real
     return vectors

@@ -21,9 +21,9 @@ from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc, load_slepc
-from ...petsc.vectors import slab_of
+from ...petsc.vectors import writing
 from ..discretization import mat_type
-from .schur import ROUNDING_SPLIT
+from .search_basis import SearchBasis
 
 _EPS_TYPES = ("krylovschur", "arnoldi", "power")  # those with shift-and-invert and deflation
 # The shifts to try, from the target in units of the spectrum's spacing. They are irregular, so
@@ -37,8 +37,6 @@ _LEAST_DISTANCE, _LEAST_DISTANCE_ALONE = 1e-2, 1e-4
 _INFINITE = 1e10
 _MOST_STALLS = 2  # one shift may stall for lying on an eigenvalue, but hardly two
 _TIE = 1e-10  # distances from the target that agree to this, relatively, are equal
-# A vector is added to the subspace if this share of it is new. With less, a new search does better.
-_NEW_ENOUGH = 0.03
 _EPS_TOL_SHARE, _LEAST_EPS_TOL = 1 / 10, 1e-14
 _MAX_RESTARTS, _MAX_POWER_STEPS = 300, 5000
 # Vectors in a Krylov space: beyond twice the count, and at least, in a first or a later search.
@@ -53,7 +51,7 @@ class Subspace:
     ----------
     basis : list of ndarray
         Slabs of unknowns, orthonormal as vectors.
-    shift : float
+    shift : number
         The one that was inverted, which is clear of the eigenvalues.
     is_direct : bool
         Whether the shifted solves were direct.
@@ -67,7 +65,7 @@ class Subspace:
     basis: list[Array]
     method: str
     iterations: int
-    shift: float
+    shift: complex
     is_direct: bool
     axis_spectra: list[Array]
     sensitivity: float
@@ -76,7 +74,7 @@ class Subspace:
 def invariant_subspace(
     discrete: DiscreteProblem,
     count: int,
-    target: float,
+    target: complex,
     spacing: float,
     tol: float,
     options: SolverOptions,
@@ -87,22 +85,33 @@ def invariant_subspace(
     """
     PETSc.garbage_cleanup(discrete.comm)
     with ExitStack() as cleanup, failing_together(discrete.comm):
-        return _Search(discrete, tol, options, cleanup).run(count, target, spacing)
+        search = _Search(discrete, target.imag, tol, options, cleanup)
+        return search.run(count, target.real, spacing)
 
 
 class _Search:
-    """Repeated solves by one EPS, each deflated by the vectors of those before."""
+    """Repeated solves by one EPS, each deflated by the vectors of those before.
+
+    It works on A − i `height` M, so that the target and the shifts are real on any PETSc.
+    """
 
     _choice: PCChoice  # that of the latest EPS's KSP
 
     def __init__(
-        self, discrete: DiscreteProblem, tol: float, options: SolverOptions, cleanup: ExitStack
+        self,
+        discrete: DiscreteProblem,
+        height: float,
+        tol: float,
+        options: SolverOptions,
+        cleanup: ExitStack,
     ) -> None:
         self._discrete, self._tol, self._options, self._cleanup = discrete, tol, options, cleanup
         self._comm, self._shape = discrete.comm, discrete.trial.shape
-        self._stiffness = self._new_mat(discrete.stiffness)
-        self._mass = self._new_mat(discrete.mass)
-        self._basis: list[Any] = []
+        self._offset = 1j * height if height else 0.0
+        self._dtype = np.result_type(discrete.stiffness.dtype, discrete.mass.dtype, self._offset)
+        lowered = discrete.jacobian(-self._offset) if height else discrete.stiffness
+        self._stiffness, self._mass = self._new_mat(lowered), self._new_mat(discrete.mass)
+        self._basis = SearchBasis(self._stiffness, self._shape, self._dtype, cleanup)
         self._iterations = self._random_vecs = 0
 
     def _owned(self, petsc_object: Any) -> Any:
@@ -110,11 +119,13 @@ class _Search:
         return petsc_object
 
     def _new_mat(self, operator: Any) -> Any:
-        return self._owned(create_mat(operator, self._comm, mat_type(self._options)))
+        return self._owned(
+            create_mat(operator, self._comm, mat_type(self._options), dtype=self._dtype)
+        )
 
     def run(self, count: int, target: float, spacing: float) -> Subspace:
         eps, start = self._eps_near(target, count, spacing)
-        shift = eps.getTarget()
+        shift = eps.getTarget().real
         # A Krylov space holds one vector of each eigenspace, so search again in what is left,
         # until nothing turns up that is nearer than the last one wanted.
         found = self._solve(eps, start, count, spacing) if start.norm() else []  # B may be zero
@@ -132,10 +143,10 @@ class _Search:
 
         ksp = eps.getST().getKSP()
         return Subspace(
-            [slab_of(vec, self._shape).copy() for vec in self._basis],
+            self._basis.slabs,
             f"{eps.getType()}, {krylov.describe(ksp)}",
             self._iterations,
-            shift,
+            shift + self._offset,
             krylov.is_direct(ksp),
             *self._spectra_and_sensitivity(ksp),
         )
@@ -161,7 +172,7 @@ class _Search:
         stalls = 0
         for offset in _OFFSETS:
             shift = target + offset * spacing
-            if shift == 0 and self._discrete.is_singular:
+            if shift + self._offset == 0 and self._discrete.is_singular:
                 continue  # zero is an eigenvalue, and no PC is to blame for that
             eps = self._new_eps(shift, count)
             start = self._start_vector(eps, least_distance)
@@ -172,13 +183,13 @@ class _Search:
             if stalls == _MOST_STALLS:
                 raise ConvergenceError(self._choice.stall_message(self._choice.iterations))
         raise ConvergenceError(
-            f"the linear solves with L - {target:g} B did not converge "
+            f"the linear solves with L - {target + self._offset:g} B did not converge "
             f"({krylov.describe(eps.getST().getKSP())}), at the target or near it"
         )
 
     def _new_eps(self, shift: float, count: int) -> Any:
         SLEPc = load_slepc()
-        shifted = self._discrete.jacobian(-shift)
+        shifted = self._discrete.jacobian(-shift - self._offset)
         eps = self._owned(SLEPc.EPS().create(self._comm))
         eps.setOptionsPrefix(self._options.prefix or None)
         eps.setOperators(self._stiffness, self._mass)
@@ -220,8 +231,9 @@ class _Search:
         return eps
 
     def _set_dimensions(self, eps: Any, count: int) -> None:
+        count *= self._basis.width
         default = max(2 * count + _SPARE_VECTORS, _LATER_VECTORS if self._basis else _FIRST_VECTORS)
-        room = math.prod(self._shape) - len(self._basis)
+        room = self._basis.width * (math.prod(self._shape) - len(self._basis))
         vectors = min(int(self._options.text("eps_ncv", str(default))), room)
         eps.setDimensions(count, vectors, vectors)
 
@@ -249,17 +261,17 @@ class _Search:
         """A new random Vec, seeded plane by plane to be the same on any number of processes."""
         self._random_vecs += 1
         vec = self._owned(self._stiffness.createVecRight())
-        with vec as entries:
-            planes = entries.reshape(-1, math.prod(self._shape[1:]))
-            for index, plane in enumerate(planes, self._discrete.trial.layout.owned.start):
-                np.random.default_rng([self._random_vecs, index]).standard_normal(out=plane)
+        with writing(vec, self._shape) as planes:
+            for k in range(len(planes)):
+                seed = self._random_vecs, self._discrete.trial.layout.owned.start + k
+                planes[k] = np.random.default_rng(seed).standard_normal(self._shape[1:])
         return vec
 
     def _solve(self, eps: Any, start: Any, count: int, size: float) -> list[complex]:
         """The finite eigenvalues of one search, of about this size. Their vectors are kept."""
         self._set_dimensions(eps, count)
         if self._basis:
-            eps.setDeflationSpace(self._basis)
+            eps.setDeflationSpace(self._basis.vecs)
         eps.setInitialSpace([start])
         # SLEPc cannot destroy its small dense solver after an exception in mid-step, so an extra
         # reference leaves that alive.
@@ -281,29 +293,8 @@ class _Search:
             size = max(size, abs(values[0] - eps.getTarget())) if values else size
             if not abs(value - eps.getTarget()) <= _INFINITE * size:
                 continue
-            if value.imag < 0:
-                continue  # its conjugate brings the vectors of both
-            real, imaginary = (self._owned(start.duplicate()) for _ in range(2))
-            eps.getEigenvector(k, real, imaginary)
-            if value.imag > ROUNDING_SPLIT * abs(value - eps.getTarget()):
-                self._extend_basis(real, 0.0)
-                self._extend_basis(imaginary, 0.0)
-                values += value, value.conjugate()
-            else:
-                # Rounding made a pair of a repeated value, or it is plainly real.
-                parts = [real, imaginary] if value.imag else [real]
-                values += [value.real for part in parts if self._extend_basis(part, _NEW_ENOUGH)]
+            values += self._basis.add_eigenvector(eps, k)
         return values
-
-    def _extend_basis(self, vec: Any, least_norm: float) -> bool:
-        """Add what is new in a vector if it has more than that norm, and return whether it has."""
-        for _ in range(2):  # twice is enough for Gram–Schmidt
-            for other in self._basis:
-                vec.axpy(-vec.dot(other), other)
-        if vec.normalize() <= least_norm:
-            return False
-        self._basis.append(vec)
-        return True
 
 
 def _restore_problem(eps: Any) -> None:

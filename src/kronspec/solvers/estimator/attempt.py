@@ -42,12 +42,14 @@ class Solution:
     residual: float
     misfit: float
 
-    def reported(self, tol: float) -> Field:
+    def reported(self, tol: float, covers: str = "") -> Field:
         """The field with its report."""
         accuracy = self.accuracy
         misfit, is_resolved = self.misfit / (accuracy.scale or 1.0), accuracy.meets(tol)
         figures = self.iterations, self.residual, misfit, accuracy.estimate, is_resolved
-        return self.field._with_report(Report(self.method, *figures, in_words(accuracy.left_out)))
+        return self.field._with_report(
+            Report(self.method, *figures, in_words(accuracy.left_out), covers)
+        )
 
 
 class Attempt(ABC):
@@ -211,6 +213,8 @@ def _measured(
     """The accuracy with a measured error, which is shared out among the causes that decay saw."""
     shares = np.where(is_suspect, np.maximum(guessed.by_axis, np.finfo(float).tiny), 0.0)
     solver, rounding, carried = 0.0, 0.0, 0.0
+    scale = max(scale, guessed.least_scale)
+    size = max(size - guessed.time, 0.0)  # of which the finer space has one of its own
     if guessed.carried > guessed.truncation + guessed.floor:
         carried = min(size, _MARGIN * guessed.carried)
         size -= carried

@@ -18,7 +18,7 @@ from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec
+from ...petsc.vectors import as_vec, through_vecs
 
 # The solves for an error take their options from under this prefix, after the solver's own. So a
 # user's monitors and tolerances are for the solution alone.
@@ -40,18 +40,15 @@ def error_options(options: SolverOptions) -> SolverOptions:
 class ErrorSolver:
     """A KSP with kronspec's defaults and a loose tolerance, for a full tensor. Collective."""
 
-    def __init__(self, ksp: Any, choice: PCChoice, discrete: DiscreteProblem) -> None:
-        self._ksp, self._choice, self._trial = ksp, choice, discrete.trial
+    def __init__(self, ksp: Any, choice: PCChoice, discrete: DiscreteProblem, dtype: Any) -> None:
+        self._ksp, self._choice, self._trial, self._dtype = ksp, choice, discrete.trial, dtype
 
     def solve(self, defect: Sequence[Tensor]) -> Tensor:
-        """The unknowns for the sum of `defect`, whose real and imaginary parts go one by one."""
+        """The unknowns for the sum of `defect`."""
         (tensor,) = defect
         unit, slab = power_of_two_near(tensor.norm()), tensor.slab()
         slab /= unit  # PETSc's Krylov methods have absolute thresholds
-        if np.iscomplexobj(slab):
-            unknowns = self._solve_real(slab.real.copy()) + 1j * self._solve_real(slab.imag.copy())
-        else:
-            unknowns = self._solve_real(slab)
+        unknowns = through_vecs(self._solve_held, slab, self._dtype)
         unknowns *= unit
         return self._trial.tensor(unknowns)
 
@@ -61,7 +58,7 @@ class ErrorSolver:
         inverse = laplace_inverse_of(self._ksp)
         return inverse.gap if inverse is not None and inverse.is_exact else 1.0
 
-    def _solve_real(self, rhs: Any) -> Any:
+    def _solve_held(self, rhs: Any) -> Any:
         ksp, trial, unknowns = self._ksp, self._trial, np.zeros_like(rhs)
         with ExitStack() as cleanup:
             b, x = (as_vec(slab, trial.shape, trial.space.comm) for slab in (rhs, unknowns))
@@ -89,4 +86,4 @@ def error_solver(
         least, greatest = discrete.contrast
         choice = krylov.set_defaults(ksp, operator, max(_RTOL * least / greatest, _LEAST_RTOL))
         ksp.setFromOptions()
-        yield ErrorSolver(ksp, choice, discrete)
+        yield ErrorSolver(ksp, choice, discrete, operator.dtype)

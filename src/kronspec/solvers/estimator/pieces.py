@@ -59,7 +59,9 @@ def accuracy_from_tails(
 
 
 def tails_in(accuracy: Accuracy) -> list[Tails]:
-    noise = max(NOISE * max(profile.max() for profile in accuracy.profiles), accuracy.solver)
+    noise = max(
+        NOISE * max(profile.max() for profile in accuracy.profiles), accuracy.solver + accuracy.time
+    )
     return [Tails(*pair, noise) for pair in zip(accuracy.profiles, accuracy.products)]
 
 

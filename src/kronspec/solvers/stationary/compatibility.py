@@ -15,7 +15,7 @@ _WEIGHT_POINTS = 16  # along each axis, for the weight's mean in the message
 
 
 def incompatibility(
-    problem: Problem, imbalance: float, first_entry: float, accuracy: Accuracy, tol: float
+    problem: Problem, imbalance: complex, first_entry: complex, accuracy: Accuracy, tol: float
 ) -> str | None:
     """Words for the fault, unless the source balances the boundary flux within the errors.
 
@@ -42,8 +42,8 @@ def incompatibility(
     )
 
 
-def _mean_weight(problem: Problem) -> float:
+def _mean_weight(problem: Problem) -> complex:
     if problem.weight is None or problem.weak is not None:
         return 1.0  # on pieces, the imbalance is in the source's own units
     grid = Grid.scattered(problem.box, _WEIGHT_POINTS, problem.comm)
-    return float(np.mean(problem.weight.all_values(grid)))
+    return np.mean(problem.weight.all_values(grid)).item()

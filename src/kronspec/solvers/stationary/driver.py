@@ -112,10 +112,11 @@ class StationaryAttempt(Attempt):
         self._options = options
         is_weak = discrete.problem.weak is not None  # only then can rounding be so large
         self.is_direct = is_weak and discrete.is_laplace_like and solution.iterations == 1
-        self._imbalance: float | None = None
-        self._first_entry, self.is_comparable = 0.0, not discrete.is_singular
+        self._imbalance: complex | None = None
+        self._first_entry: complex = 0.0
+        self.is_comparable = not discrete.is_singular
 
-    def note_imbalance(self, imbalance: float, first_entry: float) -> None:
+    def note_imbalance(self, imbalance: complex, first_entry: complex) -> None:
         """Take in what a singular problem's solve has left of the first equation and its source."""
         self._imbalance, self._first_entry = imbalance, first_entry
         if self._incompatibility() is not None:
@@ -146,6 +147,7 @@ class StationaryAttempt(Attempt):
         discrete.source = self._source
         u = self.solutions[0].field
         is_anew = discrete.is_self_adjoint and discrete.is_laplace_like and finer.entries > _LARGE
+        is_anew &= u._tensor.dtype.kind == "f"
         defect, lift = (discrete.rhs(), discrete.lift()) if is_anew else discrete.defect(u)
         if discrete.is_singular:
             first_entry = _first_entry(defect)
@@ -181,5 +183,5 @@ def _levelled(u: Field, discrete: DiscreteProblem) -> Field:
     return u - u.integral() / volume(u.box) if discrete.is_singular else u
 
 
-def _first_entry(terms: Sequence[Tensor]) -> float:
+def _first_entry(terms: Sequence[Tensor]) -> complex:
     return sum(term.first_entry() for term in terms)

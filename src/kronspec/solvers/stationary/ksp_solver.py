@@ -26,7 +26,7 @@ from ...petsc.mats.shell import create_mat, operator_of
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, slab_of
+from ...petsc.vectors import as_vec, held_type, slab_of, through_vecs, writing
 from ..discretization import mat_type
 from .linear_solver import LinearSolution, LinearSolver
 from .resonance import lowest_eigenvalue_error, refuse_resonance
@@ -104,6 +104,21 @@ class KSPSolver(LinearSolver):
 
     def solve(self, rhs: Sequence[Tensor], guess: Tensor | None) -> LinearSolution:
         (right,) = rhs
+        dtype, solutions = self._operator.dtype, []
+        if guess is not None:
+            is_usable = held_type(dtype, right.dtype, guess.dtype) == held_type(dtype)
+            slab = guess.slab().astype(held_type(dtype, guess.dtype), copy=False)
+            guess = self._trial.tensor(slab) if is_usable else None
+
+        def solve_held(slab: Array) -> Array:
+            solutions.append(self._solve_held(self._trial.tensor(slab), guess))
+            return solutions[-1].unknowns.slab()
+
+        unknowns = self._trial.tensor(through_vecs(solve_held, right.slab(), dtype))
+        return LinearSolution.of_parts(unknowns, solutions)
+
+    def _solve_held(self, right: Tensor, guess: Tensor | None) -> LinearSolution:
+        """`solve`, for a right-hand side and a guess of the type that the Mat takes."""
         if isinstance(self._operator, Pinned) and self._comm.rank == 0:
             right.slab().flat[0] = 0
         if self.ksp.getType() == "preonly":
@@ -234,8 +249,7 @@ class KSPSolver(LinearSolver):
 
     def _precondition(self, vec: Any, out: Any) -> None:
         """Apply the inverse that the checks use. `out` may be `vec` itself."""
-        with out as entries:
-            image = entries.reshape(self._trial.layout.local_shape)
+        with writing(out, self._trial.shape) as image:
             rhs = image if vec is out else slab_of(vec, self._trial.shape)
             if (low_order := self._low_order) is not None:
                 low_order.apply(rhs, image, measuring=True)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...formats.tensor import Tensor
 
@@ -40,6 +40,23 @@ class LinearSolution:
     amplification: float = 1.0
     lowest: float = math.inf
     lowest_error: float = 0.0
+
+    @staticmethod
+    def of_parts(unknowns: Tensor, parts: "Sequence[LinearSolution]") -> "LinearSolution":
+        """The solution for some unknowns, from that of the whole or those of its two parts."""
+        if len(parts) == 1:
+            return replace(parts[0], unknowns=unknowns)
+        rhs_norm = math.hypot(*(part.rhs_norm for part in parts))
+        residual = math.hypot(*(part.residual * part.rhs_norm for part in parts))
+        error = math.hypot(*(part.error * part.unknowns.norm() for part in parts))
+        return replace(
+            max(parts, key=lambda part: part.rhs_norm),
+            unknowns=unknowns,
+            iterations=max(part.iterations for part in parts),
+            rhs_norm=rhs_norm,
+            residual=residual / (rhs_norm or 1.0),
+            error=error / (unknowns.norm() or 1.0),
+        )
 
 
 class LinearSolver(ABC):

@@ -18,7 +18,7 @@ from ...petsc.command_line import adopt_command_line
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import petsc_call
-from ...petsc.vectors import as_vec, slab_of, vec_sizes
+from ...petsc.vectors import as_vec, held_type, slab_of, vec_sizes
 from ..piece_adaptivity import PieceAdaptivity, note_missing_cuts, surveyed
 from .driver import StationaryDriver
 from .ksp_solver import KSPSolver
@@ -96,14 +96,21 @@ class Solver:
         """A new Vec with the right-hand side for the source f and the boundary data."""
         with petsc_call("Solver.rhs", self._request.comm), self._options.active():
             (tensor,) = self._driver_for(f).rhs()
-            return as_vec(tensor.slab(), tensor.shape, tensor.comm)
+            if held_type(self._dtype, tensor.dtype) != self._dtype:
+                raise ProblemError(
+                    "the data is complex, but this Solver's Mat is real: use its solve method, or "
+                    "take the real and the imaginary part of the data one after the other"
+                )
+            return as_vec(tensor.slab().astype(self._dtype, copy=False), tensor.shape, tensor.comm)
 
     def field(self, vec: Any) -> Field:
         """The function that a Vec of unknowns stands for, with the boundary data."""
         with petsc_call("Solver.field", self._request.comm) as comm, self._options.active():
             trial = self._driver.discrete.trial
             with collective_errors(comm):
-                if not hasattr(vec, "getSizes") or vec.getSizes() != vec_sizes(trial.shape, comm):
+                if not hasattr(vec, "getSizes") or vec.getSizes() != vec_sizes(
+                    trial.shape, comm, self._dtype
+                ):
                     raise ProblemError("field takes a Vec laid out as `mat.createVecRight()` is")
             return self._driver.field(trial.tensor(slab_of(vec, trial.shape)))._simplified()
 
@@ -126,6 +133,11 @@ class Solver:
         if self._live_driver is None:
             raise ProblemError("this Solver has been destroyed")
         return self._live_driver
+
+    @property
+    def _dtype(self) -> Any:
+        """The scalar type of the tensors that the Mat takes."""
+        return held_type(self._driver.discrete.stiffness.dtype)
 
     @property
     def _ksp_solver(self) -> KSPSolver:

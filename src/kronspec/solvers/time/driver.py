@@ -1,12 +1,15 @@
-"""u_t = L u + f from one output time to the next, on spaces that grow as the solution needs."""
+"""An evolution from one output time to the next, on spaces that grow as the solution needs."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from ...discretize.problem import Problem
 from ...fields.field import Field
+from ...fields.grid import Grid
 from ...fields.request import Request
 from ...fields.sampling.full_interpolator import FullInterpolator
 from ...fields.sampling.grid_function import GridFunction
@@ -18,15 +21,14 @@ from ..estimator.attempt import Attempt, Solution
 from ..estimator.finer_space import Surveyed
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
+from .integrator import Course, TurnsComplex
 from .run import Run
 
-# Moving data is surveyed at these shares of the run, which no usual period has in common. The
-# stepper watches the source at all the other times.
-_SURVEY_TIMES = 0.0, 0.37, 0.71, 1.0
 # Under moving boundary data the scheme's own error has layers at the faces, which are not worth
 # resolving. The error in space then aims at this share of (dt / end)^order, where a run counts as
 # having at least so many steps.
 _SHARE_OF_TIME_ERROR, _FEWEST_STEPS = 1e-2, 10
+_PEAK_POINTS = {1: 500, 2: 80, 3: 20}  # along each axis, by dimension
 _PROGRESS_FORMAT = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
 
 
@@ -45,29 +47,35 @@ class TimeDriver:
     def __init__(
         self,
         problem: Problem,
-        initial: Sampler,
+        initial: list[Sampler],
         times: list[float],
-        step: float,
+        step: float | None,
         request: Request,
         options: SolverOptions,
     ) -> None:
         self._problem, self._times, self._step, self._end = problem, times, step, times[-1]
         self._request, self._options = request, options
         self.tol = request.tol
-        if problem.has_moving_data and not request.is_tol_given:
+        if problem.has_moving_data and not request.is_tol_given and step and len(initial) == 1:
             order = 1 if options.text("ts_type", "beuler") == "beuler" else 2
             time_error = min(step / (self._end or step), 1 / _FEWEST_STEPS) ** order
             self.tol = max(self.tol, _SHARE_OF_TIME_ERROR * time_error)
         self.adaptivity = adaptivity_for(problem, request, self.tol, ITERATIVE_VECTORS)
         self.adaptivity.must_resolve_data = times[0] == 0
         is_steady = problem.source.is_steady and not problem.has_moving_data
-        survey_times = [0.0] if is_steady else [share * self._end for share in _SURVEY_TIMES]
+        assert problem.timing is not None
+        is_steady &= not problem.has_moving_operator
+        survey_times = [0.0] if is_steady else problem.timing.survey_times
+        self._moving = _moving_coefficients(problem, survey_times)
         least_degree = problem.surface_mode_degree  # it may grow, and a lower degree would hide it
-        self._space = self.adaptivity.first_space(problem, [initial], survey_times, least_degree)
+        self._space = self.adaptivity.first_space(
+            problem, [*initial, *self._moving], survey_times, least_degree
+        )
         self._survey_times = survey_times
 
         # A repeat starts from the most accurate state that is known at the last output time.
-        self._initial, self._accepted, self._accepted_time = initial, initial, 0.0
+        self._initial, self._accepted, self._accepted_time = initial, initial[0], 0.0
+        self._is_complex, self._peak = False, 0.0
         self._run: Run | None = None
         self._progress: Any = None
         if request.comm.rank == 0:
@@ -79,24 +87,49 @@ class TimeDriver:
     def state_at(self, time: float) -> Solution:
         """The solution at the next output time, with its accuracy confirmed."""
         if time == 0:
-            solution = self._run_on(self._space).stepper.interpolated(self._initial)
-            first = self._attempt(solution, lambda finer: _interpolant(self._initial, finer))
-            first.confirm()
+            state = self._initial[0]
+            solution = self._run_on(self._space).integrator.interpolated(state)
+            self._attempt(solution, lambda finer: _interpolant(state, finer)).confirm()
             return solution
-        last = self.adaptivity.refine(self._space, lambda space: self._advance(space, time))
-        best = last.finer_state or last.solutions[0].field
-        self._accepted, self._accepted_time = Sampler(best, self._problem.dim, "the state"), time
+        try:
+            last = self.adaptivity.refine(self._space, lambda space: self._advance(space, time))
+        except TurnsComplex:
+            self._destroy_run()
+            self._is_complex = True
+            return self.state_at(time)
+        if self._step is None:
+            self._peak = last.accuracy.scale
+        elif len(self._initial) == 1:  # a repeat of any other run starts at the start
+            best = last.finer_state or last.solutions[0].field
+            self._accepted = Sampler(best, self._problem.dim, "the state")
+            self._accepted_time = time
         return last.solutions[0]
 
     def _advance(self, space: Space, time: float) -> "_TimeAttempt":
         run = self._run_on(space)
-        attempt = self._attempt(run.advance(time), run.shadow_state)
-        attempt.cost = max(1.0, self._end / self._step)
+        solution = run.advance(time)
+        if self._step is None:
+            solution.accuracy.relate_to(max(self._peak, self._initial_peak))
+        attempt = self._attempt(solution, run.shadow_state)
+        attempt.cost = run.integrator.cost
         return attempt
+
+    @cached_property
+    def _initial_peak(self) -> float:
+        """About the largest value of the initial state, unless that is infinite."""
+        grid = Grid.scattered(
+            self._problem.box, _PEAK_POINTS[self._problem.dim], self._request.comm
+        )
+        return float(np.abs(self._initial[0].all_values(grid)).max())
 
     def _attempt(self, solution: Solution, state_on: Callable[[Space], Field]) -> "_TimeAttempt":
         return _TimeAttempt(
-            self._problem, solution, self._request.tol, self._initial, self._survey_times, state_on
+            self._problem,
+            solution,
+            self._request.tol,
+            [*self._initial, *self._moving],
+            self._survey_times,
+            state_on,
         )
 
     def _run_on(self, space: Space) -> Run:
@@ -104,20 +137,19 @@ class TimeDriver:
         if self._run is None or space is not self._space:
             self._destroy_run()
             start = self._accepted_time
-            first_output = next((time for time in self._times if time > start), start + self._step)
-            self._space, self._run = (
-                space,
-                Run(
-                    self._problem,
-                    space,
-                    self._accepted,
-                    (start, first_output),
-                    self._step,
-                    self._request.tol,
-                    self._options,
-                    self._show_progress,
-                ),
+            later = (time for time in self._times if time > start)
+            course = Course(
+                self._accepted,
+                self._initial[1] if self._initial[1:] else None,
+                (start, next(later, start + (self._step or 1.0))),
+                self._end or 1.0,
+                self._step,
+                self._request.tol,
+                self._is_complex,
+                self._options,
+                self._show_progress,
             )
+            self._space, self._run = space, Run(self._problem, space, course)
         return self._run
 
     def _show_progress(self, time: float) -> None:
@@ -149,16 +181,16 @@ class _TimeAttempt(Attempt):
         problem: Problem,
         solution: Solution,
         tol: float,
-        initial: Sampler,
+        functions: Sequence[GridFunction],
         survey_times: Sequence[float],
         state_on: Callable[[Space], Field],
     ) -> None:
         super().__init__(problem, solution.field._space, [solution], tol, ITERATIVE_VECTORS)
-        self._initial, self._survey_times, self._state_on = initial, survey_times, state_on
+        self._functions, self._survey_times, self._state_on = functions, survey_times, state_on
         self.finer_state: Field | None = None
 
     def _data(self) -> Sequence[Surveyed]:
-        data: list[Surveyed] = [(self._initial, None)]
+        data: list[Surveyed] = [(function, None) for function in self._functions]
         for time in self._survey_times:
             data += self._problem_data(self.problem.source.at(time), time)
         return list(dict.fromkeys(data))
@@ -174,3 +206,10 @@ class _TimeAttempt(Attempt):
 
 def _interpolant(data: Sampler, space: Space) -> Field:
     return Field(space, FullInterpolator(space).coefficients(data))
+
+
+def _moving_coefficients(problem: Problem, times: Sequence[float]) -> list[GridFunction]:
+    """The coefficients at some times, if they move and the survey would not look at those."""
+    if problem.weak is not None or not problem.has_moving_operator:
+        return []
+    return [c for t in times for c in problem.at(t).coefficients.values() if c.constant is None]

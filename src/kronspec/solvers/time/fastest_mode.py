@@ -39,23 +39,30 @@ def local_growth_bound(discrete: DiscreteProblem) -> float:
     if zeroth in problem.coefficients:
         # A narrow peak shows on the grid of the discretization, if it matters at all.
         grid = Grid(problem.box, discrete.interpolator.grid.reference, problem.comm)
-        rates = -problem.coefficients[zeroth](grid) / mass(grid)
+        rates = -(problem.coefficients[zeroth](grid) / mass(grid)).real
         bound = float(global_max(problem.comm, rates.max(initial=-math.inf)))
-    even = {key: c for key, c in problem.coefficients.items() if any(key) and sum(key) % 2 == 0}
+    even = {
+        key: c
+        for key, c in problem.coefficients.items()
+        if any(key) and (sum(key) % 2 == 0 or problem.is_complex)
+    }
     if not even:
         return bound
     survey = Grid.scattered(problem.box, _SURVEY_POINTS, problem.comm)
     masses = values_on(mass, survey)
     frozen = np.column_stack([(values_on(c, survey) / masses).ravel() for c in even.values()])
-    if all(key.count(0) == problem.dim - 1 and sum(key) == 2 for key in even) and frozen.max() <= 0:
+    if (
+        all(key.count(0) == problem.dim - 1 and sum(key) == 2 for key in even)
+        and frozen.real.max() <= 0
+    ):
         return bound  # plain diffusion, which only damps
     lines = []
     for side, degree in zip(problem.box, discrete.space.degree):
         numbers = np.geomspace(1, max(degree, 1), _WAVE_NUMBERS) / side.half_width
         lines.append([0, *numbers, *-numbers])
     waves = 1j * np.array([*itertools.product(*lines)])
-    symbols = np.array([(waves ** np.array(key)).prod(axis=1).real for key in even])
-    growth = from_root(problem.comm, lambda: float((-frozen @ symbols).max()))
+    symbols = np.array([(waves ** np.array(key)).prod(axis=1) for key in even])
+    growth = from_root(problem.comm, lambda: float((-frozen @ symbols).real.max()))
     return bound + _BETWEEN_SAMPLES * growth
 
 
@@ -97,9 +104,12 @@ def _arnoldi(solver: ShiftedSolver, shift: float, start: Array) -> tuple[list[Ar
 
     def norm(slab: Array) -> float:
         # A maximum is the same to the bit on every process, as a sum need not be.
-        return float(global_max(comm, np.sqrt(global_sum(comm, np.vdot(slab, slab)))))
+        return float(global_max(comm, np.sqrt(global_sum(comm, np.vdot(slab, slab).real))))
 
-    basis, hessenberg = [start / norm(start)], np.zeros((_VECTORS + 1, _VECTORS))
+    basis, hessenberg = (
+        [start / norm(start)],
+        np.zeros((_VECTORS + 1, _VECTORS), solver.discrete.stiffness.dtype),
+    )
     for k in range(_VECTORS):
         image = solver.solve(shift, mass.apply(basis[k], comm), _SOLVE_RTOL)
         size = norm(image)
@@ -115,8 +125,9 @@ def _arnoldi(solver: ShiftedSolver, shift: float, start: Array) -> tuple[list[Ar
 
 
 def _ritz(hessenberg: Array) -> tuple[Array, Array, Array]:
-    """The Ritz values, the largest first, their residuals, and a real vector for the first."""
+    """The Ritz values, the largest first, their residuals, and a vector for the first."""
     values, vectors = np.linalg.eig(hessenberg[:-1])
     order = [k for k in np.argsort(-abs(values)) if values[k]]
     first = vectors[:, order[0]]
-    return values[order], abs(hessenberg[-1, -1] * vectors[-1, order]), first.real + first.imag
+    first = first if np.iscomplexobj(hessenberg) else first.real + first.imag
+    return values[order], abs(hessenberg[-1, -1] * vectors[-1, order]), first

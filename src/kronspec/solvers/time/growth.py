@@ -14,6 +14,7 @@ from .data_history import DataHistory
 from .fastest_mode import fastest_rate, local_growth_bound
 from .shifted_solver import ShiftedSolver
 
+_OVERFLOW = 1e280
 _BLOWN_UP = 1e100  # the size of the solution over that of its data, well short of overflow
 # Only this part of an axis's modes is resolved. With an odd order the others may grow, and are
 # better damped.
@@ -34,6 +35,12 @@ def refuse_blow_up(size: float, time: float, history: DataHistory) -> None:
         raise ConvergenceError(
             f"the run blew up: by t = {time:.6g} the solution had grown to {size:.1e}"
         )
+
+
+def refuse_overflow(size: float, time: float) -> None:
+    """Raise `ConvergenceError` if a state of this size is about to overflow."""
+    if not size < _OVERFLOW:
+        raise ConvergenceError(f"the run blew up: by t = {time:.6g} the solution had overflowed")
 
 
 class GrowthWatch:
@@ -64,6 +71,14 @@ class GrowthWatch:
         self._is_bounded = self._is_capped or (is_constant and not self._may_feed)
         self._searched_step, self._found_rate = 0.0, -math.inf
         self._noise_exponent = 0.0
+
+    def following(self, solver: ShiftedSolver) -> "GrowthWatch":
+        """The watch for the operator that a solver has now, which is this one unless that moves."""
+        if solver.discrete is self._discrete:
+            return self
+        watch = GrowthWatch(solver, self._mass_size)
+        watch._noise_exponent = self._noise_exponent
+        return watch
 
     def refuse_long_step(self, step: float) -> None:
         """Raise `ConvergenceError` if a mode grows by a factor of e or more during a step."""
@@ -113,7 +128,7 @@ class GrowthWatch:
         nearby = self._discrete.stiffness.preconditioning_operator
         if nearby is None:
             return 0.0
-        lowest = nearby.shift
+        lowest = nearby.shift.real
         for values, order in zip(self._spectra, self._problem.orders):
             # With the wrong sign it is the highest modes that show it.
             part = 1 if self._is_backward else _RESOLVED_PART
@@ -160,7 +175,9 @@ def _may_feed(problem: Problem) -> bool:
         row, side = constraint.row, constraint.face.side
         if row.low and row.high:
             continue
-        signs = {math.copysign(1, weight * side**k) for k, weight in row.weights}
+        if constraint.varying or any(weight.imag for _, weight in row.weights):
+            return True
+        signs = {math.copysign(1, weight.real * side**k) for k, weight in row.weights}
         # The energy cannot enter through u = 0, nor at an even order through ∂ₙu = 0.
         harmless = 1 - problem.orders[constraint.face.axis] % 2
         if len(signs) > 1 or any(k > harmless for k, _ in row.weights):

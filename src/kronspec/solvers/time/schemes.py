@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...discretize.problem import Timing
 from ...errors import ProblemError
 from ...petsc.options import SolverOptions
 
@@ -128,3 +129,16 @@ class Scheme:
         if self.bdf_order == 3:
             return max(recent) <= _BDF3_STEP_RATIO * min(recent)
         return len(recent) == self.bdf_order and max(recent) <= _EQUAL_STEP_RATIO * min(recent)
+
+
+def refuse_unused_options(options: SolverOptions, timing: Timing) -> None:
+    """Raise `ProblemError` if the options choose a scheme where kronspec's own will run."""
+    if timing.has_step and timing.order == 1:
+        return
+    asked = [name for name in ("ts_type", "ts_rtol", "ts_atol") if options.has(name)]
+    asked += ["ts_adapt_type"] * (options.text("ts_adapt_type", "none") != "none")
+    if asked:
+        reason = "without a dt kronspec chooses the scheme and the steps. Give a dt as well"
+        if timing.order == 2:
+            reason = "an equation of second order in time has a scheme of its own, of order 13"
+        raise ProblemError(f"-{options.prefix}{asked[0]} cannot be used: {reason}")

@@ -8,6 +8,8 @@ from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
 from ...petsc.error_translation import reason_name
+from ...petsc.low_order.choice import PCChoice
+from ...petsc.mats.aij import taken_type
 from ...petsc.mats.shell import replace_operator
 from ...petsc.runtime import PETSc
 from ...petsc.vectors import as_vec, slab_of
@@ -16,7 +18,8 @@ from ...petsc.vectors import as_vec, slab_of
 class ShiftedSolver:
     """Solves with A + shift M by the KSP and the Mat of a TS, between its steps.
 
-    They so obey the user's options, and need no new decomposition. Methods are collective.
+    They so obey the user's options, and need no new decomposition.
+    With a `choice`, a solve may change the PC. Methods are collective.
 
     Attributes
     ----------
@@ -24,9 +27,21 @@ class ShiftedSolver:
         That of the Mat now, or None if PETSc may have changed the Mat.
     """
 
-    def __init__(self, discrete: DiscreteProblem, ksp: Any, mat: Any, shift: float) -> None:
-        self.discrete, self.ksp, self._mat = discrete, ksp, mat
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        ksp: Any,
+        mat: Any,
+        shift: float,
+        choice: PCChoice | None = None,
+    ) -> None:
+        self.discrete, self.ksp, self._mat, self._choice = discrete, ksp, mat, choice
         self.shift: float | None = shift
+
+    def move_to(self, discrete: DiscreteProblem) -> None:
+        """Take the problem at another time."""
+        if discrete is not self.discrete:
+            self.discrete, self.shift = discrete, None
 
     def set_shift(self, shift: float) -> None:
         if shift != self.shift:
@@ -35,15 +50,21 @@ class ShiftedSolver:
 
     def solve(self, shift: float, rhs: Array, rtol: float = 0.0) -> Array:
         """The slab of the solution, to the KSP's tolerance or to a looser `rtol`."""
-        shape, ksp = self.discrete.trial.shape, self.ksp
         self.set_shift(shift)
+        dtype = taken_type(self._mat, self.discrete.stiffness)
+        is_real = self.discrete.stiffness.dtype.kind == "f" and not np.iscomplexobj(rhs)
+        solution = self._solve_held(rhs.astype(dtype, copy=False), rtol)
+        return solution.real if is_real else solution
+
+    def _solve_held(self, rhs: Array, rtol: float) -> Array:
+        shape, ksp = self.discrete.trial.shape, self.ksp
         own_rtol = ksp.getTolerances()[0]
         b = as_vec(np.ascontiguousarray(rhs), shape, self.discrete.comm)
         x = b.duplicate()
         try:
             x.zeroEntries()
             ksp.setTolerances(rtol=max(rtol, own_rtol))
-            ksp.solve(b, x)
+            (self._choice or ksp).solve(b, x)
             if ksp.getConvergedReason() < 0:
                 reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
                 raise ConvergenceError(

@@ -1,28 +1,23 @@
 """A discrete problem in the hands of a TS."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
+from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
-from ...fields.field import Field
-from ...fields.sampling.grid_function import GridFunction
 from ...petsc import krylov
 from ...petsc.error_translation import petsc_callback, reason_name
 from ...petsc.mats.shell import create_mat
-from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, slab_of
+from ...petsc.vectors import as_vec, held_type, slab_of, writing
 from ..discretization import mat_type
-from ..estimator.attempt import Solution
-from ..estimator.decay import accuracy_from_decay
 from . import growth
-from .data_history import DataHistory
 from .extrapolation import extrapolated_step
+from .integrator import Course, Integrator
 from .schemes import Scheme
 from .shifted_solver import ShiftedSolver
 from .stages import StageWatch
@@ -43,38 +38,19 @@ _ADAPTIVE_START = 2.0**-12
 _MASS_MATRIX_SHIFT = 1e10
 
 
-class Stepper:
-    """M ẏ + A y = b(t) on one space, from a state at the start of a first `stretch` of time.
+class Stepper(Integrator):
+    """One of PETSc's own schemes, with the step of its course."""
 
-    The options must be active during every call, and each call is collective. `on_step` gets the
-    time after each step.
-    """
-
-    def __init__(
-        self,
-        discrete: DiscreteProblem,
-        state: GridFunction,
-        stretch: tuple[float, float],
-        step: float,
-        tol: float,
-        options: SolverOptions,
-        on_step: Callable[[float], None],
-    ) -> None:
-        self._discrete, self._step, self._tol, self._options = discrete, step, tol, options
-        self._shape, self._on_step = discrete.trial.shape, on_step
-        self._stretch, start = stretch, stretch[0]
-        coefficients = discrete.coefficients(state)
-        size = max(tensor.norm() for tensor in (coefficients, *discrete.lift(start)))
-        self._history = DataHistory(discrete, size, stretch)
-        if start == 0:
-            self._history.note_initial_state(state)
-        unknowns = discrete.unknowns(coefficients, start)
-        del coefficients
-        self._history.note_state(unknowns)
+    def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
+        super().__init__(discrete, course)
+        assert course.step is not None
+        self._step, self._tol, self._options = course.step, course.tol, course.options
+        self._stretch, start = course.stretch, course.stretch[0]
+        unknowns = self._first.pop().astype(held_type(self._dtype), copy=False)
 
         PETSc.garbage_cleanup(discrete.comm)
         with ExitStack() as cleanup:
-            self._state = as_vec(unknowns.slab(), self._shape, discrete.comm)
+            self._state = as_vec(unknowns, self._shape, discrete.comm)
             cleanup.callback(self._state.destroy)
             self._set_up_ts(start, cleanup)
             self._cleanup = cleanup.pop_all()
@@ -84,7 +60,7 @@ class Stepper:
         self._scheme = scheme = Scheme.from_options(options)
         self._latest_steps: list[float] = []
         jacobian = self._discrete.jacobian(1 / self._step, keep_pencils=True)
-        self._mat = create_mat(jacobian, comm, mat_type(options))
+        self._mat = create_mat(jacobian, comm, mat_type(options), dtype=self._dtype)
         self._ts = ts = PETSc.TS().create(comm)
         residual = self._state.duplicate()
         for petsc_object in (residual, self._mat, ts):
@@ -120,11 +96,6 @@ class Stepper:
         self._ksp.setOperators(self._mat)
         krylov.refuse_inexact_preonly(self._ksp)
 
-    def advance(self, time: float) -> Solution:
-        """Step on to a time, and return the solution there."""
-        self.run_to(time)
-        return self._assessed(self.field(time), time)
-
     def run_to(self, time: float) -> None:
         if time - self._ts.getTime() > _SAME_TIME * time:
             if self._scheme.is_fixed:
@@ -140,15 +111,8 @@ class Stepper:
         if time - self._ts.getTime() > _SAME_TIME * time:
             self._run_until(time, math.inf)
 
-    def field(self, time: float) -> Field:
-        """The solution at the time that has been reached."""
-        unknowns = self._discrete.trial.tensor(slab_of(self._state, self._shape))
-        return self._discrete.field(unknowns, time)
-
-    def interpolated(self, state: GridFunction) -> Solution:
-        """The initial state as it was given, whether or not it meets the conditions."""
-        coefficients = self._discrete.interpolator.coefficients(state)
-        return self._assessed(Field(self._discrete.space, coefficients), 0.0)
+    def _unknowns(self) -> Array:
+        return slab_of(self._state, self._shape)
 
     def destroy(self) -> None:
         self._cleanup.close()
@@ -193,10 +157,10 @@ class Stepper:
             before = slab_of(self._state, self._shape).copy()
             self._run_until(end, self._step)
             mended = extrapolated_step(
-                self._solver, before, (now, end), scheme.bdf_order, self._history.note_forcing
+                self._solver, before, (now, end), scheme.bdf_order, self._note_time
             )
-            with self._state as entries:
-                entries[:] = mended.ravel()
+            with writing(self._state, self._shape) as entries:
+                entries[...] = mended
         if ts.getTime() < stop - _SAME_TIME * stop:
             self._run_until(stop, self._step)
 
@@ -215,33 +179,32 @@ class Stepper:
                 f"t = {ts.getTime():.6g} (the last linear solve ended with {inner})"
             )
 
-    def _assessed(self, u: Field, time: float) -> Solution:
-        """A state with the accuracy that decay suggests, now and at the times before."""
-        lifting, ts = self._discrete.lifting(time), self._ts
-        misfit = lifting.misfit(u._tensor)
-        # The state at the start need not meet the conditions.
-        accuracy = accuracy_from_decay(u, self._discrete, misfit if time else 0.0, lifting=lifting)
-        self._history.add_past(accuracy, time)
-        method = f"{ts.getType()}, {krylov.describe(self._ksp)}"
-        return Solution(u, accuracy, method, ts.getStepNumber(), self._stages.residual, misfit)
+    def _progress(self) -> tuple[str, int, float]:
+        method = f"{self._ts.getType()}, {krylov.describe(self._ksp)}"
+        return method, self._ts.getStepNumber(), self._stages.residual
+
+    def _note_time(self, time: float) -> None:
+        """Take in a time at which a scheme uses the data and the operator."""
+        self._solver.move_to(self._at(time))
+        self._history.note_forcing(time)
 
     # What the TS calls
 
     def _residual(self, ts: Any, time: float, y: Any, rate: Any, result: Any) -> None:
-        with petsc_callback(), result as entries:
-            self._history.note_forcing(time)
+        with petsc_callback(), writing(result, self._shape) as out:
+            self._note_time(time)
             # The first residual of each stage has no rate, which saves a product.
             rates = slab_of(rate, self._shape) if rate.norm(PETSc.NormType.INFINITY) else None
-            out = entries.reshape(-1, *self._shape[1:])
             self._discrete.residual(time, slab_of(y, self._shape), rates, out)
 
     def _update_jacobian(
         self, ts: Any, time: float, y: Any, rate: Any, shift: float, mat: Any, pmat: Any
     ) -> None:
         with petsc_callback():
-            self._solver.set_shift(shift)
+            self._note_time(time)
+            self._solver.set_shift(shift.real)
             self._choice.probe()
-        if shift * self._step > _MASS_MATRIX_SHIFT:
+        if shift.real * self._step > _MASS_MATRIX_SHIFT:
             self._solver.shift = None
 
     def _after_step(self, ts: Any) -> None:
@@ -252,6 +215,7 @@ class Stepper:
             step = time - ts.getPrevTime()
             if step <= 0:
                 return  # it failed, and `_run_until` will say why
+            self._growth = self._growth.following(self._solver)
             self._growth.refuse_long_step(step)
             self._growth.refuse_unstable_theta(step, self._scheme.theta)
             history.note_step(size, self._growth.largest_factor(step, self._scheme.theta))
@@ -259,4 +223,4 @@ class Stepper:
             self._stages.check(history.largest_forcing + operator_size * size, time)
             if ts.getStepNumber().bit_count() == 1:  # at steps 1, 2, 4, …, which costs nothing
                 history.note_state(self._discrete.trial.tensor(slab_of(self._state, self._shape)))
-            self._on_step(time)
+            self._course.on_step(time)

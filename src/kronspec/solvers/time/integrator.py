@@ -1,0 +1,149 @@
+"""What every way of crossing time on one space has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Array
+from ...discretize.discrete_problem import DiscreteProblem
+from ...errors import ProblemError
+from ...fields.field import Field
+from ...fields.sampling.grid_function import GridFunction
+from ...petsc.options import SolverOptions
+from ..estimator.attempt import Solution
+from ..estimator.decay import accuracy_from_decay
+from .data_history import DataHistory
+
+
+class TurnsComplex(ProblemError):
+    """Data that was real at the start of a run is so no longer, and the run must start again."""
+
+
+@dataclass(frozen=True)
+class Course:
+    """Where a run starts, and how it is to step.
+
+    Attributes
+    ----------
+    state, velocity : GridFunction
+        The second is None unless the equation is of second order in time.
+    stretch : pair of float
+        The time of the state, and the first output time after it.
+    end : float
+        The last output time.
+    step : float or None
+        None if the steps are to be chosen so that the error in time is below `tol`.
+    is_complex : bool
+        Whether the state must be complex, though the data is real at the start.
+    on_step : callable
+        It gets the time after each step.
+    """
+
+    state: GridFunction
+    velocity: GridFunction | None
+    stretch: tuple[float, float]
+    end: float
+    step: float | None
+    tol: float
+    is_complex: bool
+    options: SolverOptions
+    on_step: Callable[[float], None]
+
+
+class Integrator(ABC):
+    """M ẏ + A y = b(t), or M ÿ + A y = b(t), on one space.
+
+    The options must be active during every call, and each call is collective.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
+        self._discrete, self._course, self._shape = discrete, course, discrete.trial.shape
+        self._comm, start = discrete.comm, course.stretch[0]
+        coefficients = discrete.coefficients(course.state)
+        size = max(tensor.norm() for tensor in (coefficients, *discrete.lift(start)))
+        self._history = DataHistory(discrete, size, course.stretch)
+        if start == 0:
+            self._history.note_initial_state(course.state)
+        unknowns = discrete.unknowns(coefficients, start)
+        del coefficients
+        self._history.note_state(unknowns)
+        states = [unknowns.slab()]
+        if course.velocity is not None:
+            states.append(discrete.projected(discrete.coefficients(course.velocity)).slab())
+        maps = discrete.stiffness, discrete.mass, discrete.forcing(start)
+        is_complex = course.is_complex or discrete.problem.is_complex
+        self._dtype = np.result_type(*states, *(one.dtype for one in maps), 1j * is_complex or 0.0)
+        # The unknowns, and for an equation of second order their rates.
+        self._first = [np.ascontiguousarray(slab, self._dtype) for slab in states]
+
+    @property
+    def cost(self) -> float:
+        """The work of the whole run for each unknown, where that of a direct solve is 1."""
+        return max(1.0, self._course.end / (self._course.step or self._course.end))
+
+    @abstractmethod
+    def run_to(self, time: float) -> None:
+        """Go on to a time."""
+
+    @abstractmethod
+    def _unknowns(self) -> Array:
+        """The slab of unknowns at the time that has been reached."""
+
+    @abstractmethod
+    def _progress(self) -> tuple[str, int, float]:
+        """The method in words, the steps so far, and the residual of the last solve."""
+
+    def _time_error(self) -> float:
+        """The largest error that the steps so far have left, if that is known."""
+        return 0.0
+
+    def destroy(self) -> None:  # noqa: B027
+        """Free any PETSc objects."""
+
+    def solution(self, time: float) -> Solution:
+        """That at the time that has been reached."""
+        return self._assessed(self.field(time), time)
+
+    def field(self, time: float) -> Field:
+        """The solution at the time that has been reached."""
+        slab = self._unknowns()
+        slab = slab if self._dtype.kind == "c" else np.ascontiguousarray(slab.real)
+        return self._discrete.field(self._discrete.trial.tensor(slab), time)
+
+    def interpolated(self, state: GridFunction) -> Solution:
+        """The initial state as it was given, whether or not it meets the conditions."""
+        coefficients = self._discrete.interpolator.coefficients(state)
+        return self._assessed(Field(self._discrete.space, coefficients), 0.0)
+
+    def _largest(self, slab: Array) -> float:
+        """The largest value of the function with these unknowns."""
+        trial = self._discrete.trial
+        return Field(trial.space, trial.coefficients(trial.tensor(slab)))._largest_value()
+
+    def _at(self, time: float) -> DiscreteProblem:
+        """The discrete problem at a time, whose data must suit the state's scalar type."""
+        discrete = self._discrete.at(time)
+        if (
+            np.result_type(self._dtype, discrete.stiffness.dtype, discrete.forcing(time).dtype)
+            != self._dtype
+        ):
+            raise TurnsComplex(f"the data turns complex at t = {time:.6g}")
+        return discrete
+
+    def _assessed(self, u: Field, time: float) -> Solution:
+        """A state with the accuracy that decay suggests, now and at the times before."""
+        problem, lifting = self._discrete.problem, self._discrete.lifting(time)
+        misfit = lifting.misfit(u._tensor)
+        # The state at the start need not meet the conditions.
+        error = self._time_error()
+        noise = error / (u._tensor.largest_entry() or 1.0) if error else 0.0
+        accuracy = accuracy_from_decay(
+            u, self._discrete, misfit if time else 0.0, solver_error=noise, lifting=lifting
+        )
+        accuracy.solver, accuracy.time = 0.0, error
+        self._history.add_past(accuracy, time)
+        if time and not problem.forgets_detail:
+            accuracy.is_decayed, accuracy.is_final = accuracy.is_decayed & False, False
+        return Solution(u, accuracy, *self._progress(), misfit)
