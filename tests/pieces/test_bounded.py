@@ -1,7 +1,7 @@
 """`Bounded`: discs, cylinders, balls and singular Sturm–Liouville problems."""
 
 import pytest
-from numpy import cos, log, maximum, pi, sin, where
+from numpy import cos, geomspace, log, maximum, pi, sin, where
 from numpy.testing import assert_allclose
 from piecewise import LINE, assert_resolved
 from scipy.special import j0, jn_zeros
@@ -91,3 +91,14 @@ def test_a_heated_core_in_a_cladding():
     u = ks.solve(operator, lambda r: 4.0 * (r < 0.5), breaks="auto", **RADIUS)
     exact = lambda r: maximum(0.25 - r * r, 0) - log(maximum(r, 0.5)) / 20
     assert_resolved(u, exact, 1e-13)
+
+
+@pytest.mark.parametrize(("power", "tol"), [(1 / 4, 1e-2), (1 / 2, 1e-3), (2 / 3, 1e-6)])
+def test_a_fractional_power_is_graded_right_into_the_pole(power, tol):
+    operator = Dx**2 + (lambda r: 1 / r) * Dx - (lambda r: (power / r) ** 2)
+    u = ks.solve(operator, 0, tol=tol, breaks="auto", **with_rim(RADIUS, 1))
+    r = geomspace(1e-30, 1, 500)
+    error = abs(u(r) - r**power).max()
+    assert u.report.resolved and error / 3 < u.report.error_estimate < 3 * error < 3 * tol
+    with pytest.warns(ks.AccuracyWarning, match="breaks="):
+        assert not ks.solve(operator, 0, tol=tol, **with_rim(RADIUS, 1)).report.resolved

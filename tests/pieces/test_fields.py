@@ -109,3 +109,15 @@ def test_pictures_and_vtk_show_a_peak_between_uniform_points(shared_path, comm):
         start = int(re.search(rb'Name="u".*?offset="(\d+)"', header)[1])
         size = int.from_bytes(data[start : start + 8], "little")
         assert 0.95 < np.frombuffer(data[start + 8 : start + 8 + size]).max() < 1.001
+
+
+def test_a_root_is_no_jump_and_a_steep_exponential_no_kink():
+    u = ks.Field.interpolate(np.sqrt, box=[(0, 1)], breaks="auto", tol=1e-5)
+    assert u.report.resolved and abs(u(0)) < 2 * u.report.error_estimate < 2e-5
+    layer = lambda x: np.exp(1e5 * (x - 1))
+    v = ks.Field.interpolate(layer, box=LINE, breaks="auto", tol=1e-9)
+    assert_resolved(v, layer, 1e-9)
+    assert len(v.breaks[0]) < 20
+    arch = ks.Dirichlet(lambda x, y: np.sqrt(np.maximum(0.25 - x * x, 0)))
+    w = ks.solve(ks.laplacian(2), 0, bc=arch, box=SQUARE, breaks="auto", tol=1e-2)
+    assert w.report.resolved and w.report.left_out == ""

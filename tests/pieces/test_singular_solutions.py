@@ -104,3 +104,18 @@ def test_a_ring_source_takes_the_radius_at_its_place():
     u = ks.solve(operator, np.exp * Delta(x=0.5), box=[(0, 1)], bc=bc)
     assert_resolved(u, lambda r: -np.exp(0.5) / 2 * log(np.maximum(r, 0.5)), 1e-12)
     assert u.breaks == ((0.5,),)
+
+
+@on_two
+@pytest.mark.parametrize("x", [-1, -0.999])
+def test_the_neighbourhood_of_a_source_wraps_around_a_periodic_axis(x):
+    problem = {"box": SQUARE, "bc": ks.Periodic(), "tol": 1e-6}
+    u, moved = (ks.solve(1 - ks.laplacian(2), Delta(at, 0), **problem) for at in (x, x + 1))
+    assert u.report.resolved and "(x = 1, y = 0)" in u.report.left_out
+    assert u(0.9, 0.1) == pytest.approx(moved(-0.1, 0.1), abs=1e-6)
+
+
+def test_a_source_at_a_pole_is_left_out():
+    r, bc = (lambda r: r), {"x-": ks.Bounded(), "x+": Dirichlet(0)}
+    u = ks.solve(-Dx * r * Dx, Delta(x=0) + Delta(x=0.5) / r, box=[(0, 1)], bc=bc, tol=1e-6)
+    assert u.report.resolved and u(0.25) == pytest.approx(log(4) + 2 * log(2), rel=1e-6)

@@ -245,3 +245,19 @@ def test_data_is_never_sampled_on_a_cut():
     breaks = {"x": [0.25], "y": [0]}
     u = ks.solve(-ks.laplacian(2), source, box=SQUARE, breaks=breaks, tol=1e-8)
     assert u.report.resolved and abs(u(0.6, 0)) < 1e-10 < u(0.6, 0.5)
+
+
+def test_many_pieces_at_order_one_and_a_low_limit_on_the_degree():
+    breaks, bc = {"x": np.linspace(-1, 1, 61)}, {"x-": Dirichlet(0)}
+    u = ks.solve(Dx + Id, 1, box=LINE, bc=bc, breaks=breaks, degree=6)
+    assert_resolved(u, lambda x: 1 - exp(-1 - x), 1e-13)
+    u = ks.solve(Dx**2, exp, box=LINE, bc=Dirichlet(exp), breaks="auto", max_degree=6, tol=1e-10)
+    assert_resolved(u, exp, 3e-10)
+    assert u.degree == (6,) and len(u.breaks[0]) < 50
+
+
+def test_a_chequerboard_takes_few_iterations():
+    a = lambda x, y: where(x * y < 0, 100, 1)
+    bc = {"x": Dirichlet(lambda x, y: x), "y": Neumann(0)}
+    u = ks.solve(ks.div_grad(a, 2), 0, bc=bc, box=SQUARE, breaks="auto", degree=10, tol=0.5)
+    assert u.report.iterations < 30 and abs(u(0, 0)) < 1e-2

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from .._types import Array, Comm, Matrix
 from ..basis.complex_parts import by_parts
+from ..errors import ProblemError
 from ..formats.full import FullTensor
 from ..kronecker.operators import Pencil, WeakPencil
 from ..parallel.collective import collective_errors, from_root
@@ -50,6 +51,15 @@ def long_axis_solver(pencils: Sequence[Pencil], comm: Comm) -> "LongAxisSolver |
     return LongAxisSolver(pencils[axis], axis, [one.without_pairs() for one in reductions], comm)
 
 
+def _reduced_section(stiffness: Matrix, mass: Matrix, is_weak: bool) -> ReducedPencil:
+    try:
+        return reduce_pencil(stiffness, mass, "auto", is_weak)
+    except ProblemError:
+        # At order 1 the first equations are not the first unknowns', and only a size can be told.
+        sizes = (np.full((1, 1), abs(matrix).max()) for matrix in (stiffness, mass))
+        return reduce_pencil(next(sizes), next(sizes), "auto")
+
+
 class LongAxisSolver:
     """What `LaplaceLikeSolver` is to shorter axes. Its methods are collective.
 
@@ -70,7 +80,7 @@ class LongAxisSolver:
         self.dropped: list[tuple[int, ...]] = []
         stiffness, mass = (matrix[:_SECTION, :_SECTION] for matrix in pencil)
         is_weak = isinstance(pencil, WeakPencil)
-        leading = from_root(comm, partial(reduce_pencil, stiffness, mass, "auto", is_weak))
+        leading = from_root(comm, partial(_reduced_section, stiffness, mass, is_weak))
         self.reductions = [*others[:axis], replace(leading, reason="in its bands"), *others[axis:]]
         shape = [len(one.form) for one in others]
         self._shape = (*shape[:axis], pencil[0].shape[0], *shape[axis:])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+from .._types import Shape
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.pieces.refinement import has_singularity
 from ..basis.polynomial import ChebyshevBasis
@@ -33,7 +34,8 @@ _SAFETY = 1.5  # each piece aims this far below its share of the error that is a
 # The work, in unknowns solved directly, that a singularity is worth: without a `tol` from the user,
 # with one, and where no cuts can follow the data.
 _PATIENCE, _ASKED_PATIENCE, _ROUGH_PATIENCE = 3e7, 1e8, 2e6
-_USUAL_AXIS = 150  # the length at which an unknown costs 1
+_SPENT_SHARE = 1 / 2  # of the work so far, which counts against that
+_USUAL_AXIS, _USUAL_ITERATED_AXIS = 150, 50  # in 2-D, the length at which an unknown costs 1
 _ROUGH_AXIS = 200  # the most coefficients along an axis, in that last case
 # From this work on, an error within the second factor of the goal is removed in a last step, which
 # gains the third at least.
@@ -91,6 +93,18 @@ def _cuttable(problem: Problem, request: Request) -> list[bool]:
     return [request.breaks is not None and not _is_plain(problem, k) for k in range(problem.dim)]
 
 
+def _usual_axis(attempt: Attempt) -> float:
+    return _USUAL_AXIS if attempt.cost == 1 else _USUAL_ITERATED_AXIS
+
+
+def _work(attempt: Attempt) -> float:
+    """In unknowns solved directly. In 2-D each costs more, as the axes are long."""
+    entries = attempt.space.entries
+    return attempt.cost * (
+        entries**1.5 / _usual_axis(attempt) if attempt.space.dim == 2 else entries
+    )
+
+
 class PieceAdaptivity(Adaptivity):
     """The choice of spaces for a problem on pieces.
 
@@ -113,6 +127,7 @@ class PieceAdaptivity(Adaptivity):
         self._refiner = Refiner(request, may_cut, may_trim=not problem.has_time)
         self._is_rough, self._has_had_last = mesh.is_rough, False
         self._coarser: Solution | None = None
+        self._spent: dict[Shape, float] = {}  # the work on each space so far
         self._understatement, self._least_measured, self._setbacks = 1.0, math.inf, 0
         bases, smoothing = [], smoothing_shares(problem)
         for axis, side in enumerate(problem.box):
@@ -123,7 +138,8 @@ class PieceAdaptivity(Adaptivity):
             else:
                 resolution = max(_FIRST_RESOLUTION, least_degree[axis] if least_degree else 0)
                 basis = self._first_basis(mesh, axis, resolution, may_cut[axis])
-            basis = basis.with_smoothing(smoothing[axis])
+            poles = [side[c.face.side > 0] for c in problem.constraints[axis] if c.is_bounded]
+            basis = basis.with_smoothing(smoothing[axis]).with_poles(poles)
             bases.append(ChebyshevBasis(side, basis.degree) if _is_plain(problem, axis) else basis)
         space = Space(tuple(bases), request.comm, dtype=request.dtype)
         note_missing_cuts(mesh, space, problem, problem.source)
@@ -146,6 +162,7 @@ class PieceAdaptivity(Adaptivity):
         if self._request.degree is not None or attempt.is_hopeless:
             return None
         space = attempt.space
+        self._spent[space.shape] = _work(attempt)
         if self._coarser is not None:
             gain = self._coarser.accuracy.truncation / (attempt.accuracy.truncation or math.inf)
             if broadcast(space.comm, gain >= _LEAST_LAST_GAIN - 1):  # or decay is no guide
@@ -212,9 +229,11 @@ class PieceAdaptivity(Adaptivity):
         return None
 
     def _patience_for(self, attempt: Attempt) -> float:
-        """The entries that the patience pays for. In 2-D each costs more, as the axes are long."""
-        entries = (_ASKED_PATIENCE if self._request.is_tol_given else _PATIENCE) / attempt.cost
-        return (_USUAL_AXIS * entries) ** (2 / 3) if attempt.space.dim == 2 else entries
+        """The entries that the patience still pays for."""
+        patience = _ASKED_PATIENCE if self._request.is_tol_given else _PATIENCE
+        left = max(patience - _SPENT_SHARE * sum(self._spent.values()), 0.0)
+        entries = left / attempt.cost
+        return (_usual_axis(attempt) * entries) ** (2 / 3) if attempt.space.dim == 2 else entries
 
     def _next_bases(self, attempt: Attempt) -> tuple[list[PiecewiseBasis] | None, str]:
         """The bases to try next, or None to stop, and what is in the way if that is known."""
@@ -242,6 +261,8 @@ class PieceAdaptivity(Adaptivity):
         elif is_near_rounding and accuracy.relative > _PROGRESS * earlier:
             return None, ""  # the tails may be noise, which only measuring can tell
         if self._setbacks >= _MOST_SETBACKS or len(self._history) >= _MOST_STEPS:
+            if self._request.breaks is None:
+                return None, f"a higher degree no longer reduces it; {BREAKS_ADVICE}"
             return None, "finer pieces no longer reduce it"
         goal /= _SAFETY * space.dim * self._understatement
         # Decay is then not the whole story.

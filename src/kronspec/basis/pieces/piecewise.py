@@ -42,6 +42,8 @@ class PiecewiseBasis(Basis):
     ----------
     anchors : tuple of float
         The cuts at which a solution may be singular, as opposed to those that only refine.
+    poles : tuple of float
+        The ends at which the equation is singular.
     smoothing : float
         The width of a smooth stand-in for a delta function or a jump, as a share of the side.
     """
@@ -53,8 +55,9 @@ class PiecewiseBasis(Basis):
         degrees: Sequence[int],
         anchors: Iterable[float] | None = None,
         smoothing: float = WIDEST_SMOOTHING,
+        poles: Sequence[float] = (),
     ) -> None:
-        self.smoothing = smoothing
+        self.smoothing, self.poles = smoothing, tuple(poles)
         self.interval, self.cuts = interval, tuple(map(float, cuts))
         self._degrees = tuple(map(int, degrees))
         self.anchors = self.cuts if anchors is None else tuple(sorted(anchors))
@@ -234,15 +237,26 @@ class PiecewiseBasis(Basis):
         return self.with_degrees([degree] * len(self.degrees))
 
     def with_degrees(self, degrees: Sequence[int]) -> "PiecewiseBasis":
-        return PiecewiseBasis(self.interval, self.cuts, degrees, self.anchors, self.smoothing)
+        return PiecewiseBasis(
+            self.interval, self.cuts, degrees, self.anchors, self.smoothing, self.poles
+        )
 
     def with_pieces(self, parts: Sequence[tuple[float, int]]) -> "PiecewiseBasis":
         """The basis with the same anchors whose pieces have these upper ends and degrees."""
         ends, degrees = zip(*parts)
-        return PiecewiseBasis(self.interval, ends[:-1], degrees, self.anchors, self.smoothing)
+        return PiecewiseBasis(
+            self.interval, ends[:-1], degrees, self.anchors, self.smoothing, self.poles
+        )
 
     def with_smoothing(self, smoothing: float) -> "PiecewiseBasis":
-        return PiecewiseBasis(self.interval, self.cuts, self.degrees, self.anchors, smoothing)
+        return PiecewiseBasis(
+            self.interval, self.cuts, self.degrees, self.anchors, smoothing, self.poles
+        )
+
+    def with_poles(self, poles: Sequence[float]) -> "PiecewiseBasis":
+        return PiecewiseBasis(
+            self.interval, self.cuts, self.degrees, self.anchors, self.smoothing, poles
+        )
 
     def with_resolution(self, resolution: int) -> "PiecewiseBasis":
         least = (np.ceil(resolution * piece.span.half_width) for piece in self.pieces)
@@ -256,7 +270,9 @@ class PiecewiseBasis(Basis):
         degrees = np.maximum(*(np.take(b.degrees, b.piece_of(starts)) for b in (self, its)))
         cuts = [by_edge[edge] for edge in starts[1:]]
         anchors = {*self.anchors, *its.anchors} & {*cuts}
-        return PiecewiseBasis(self.interval, cuts, degrees.tolist(), anchors, self.smoothing)
+        return PiecewiseBasis(
+            self.interval, cuts, degrees.tolist(), anchors, self.smoothing, self.poles
+        )
 
     def restricted(self, interval: Interval) -> "PiecewiseBasis":
         """The pieces within a part of the interval."""

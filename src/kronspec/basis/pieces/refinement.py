@@ -36,6 +36,12 @@ _TELLING_DEGREE, _SMOOTH_EXPONENT, _SPEEDING_UP = 8, 5.0, 1.2
 # Below this exponent, the singularity may be a layer that ends at any width. So few layers are
 # then added at once, and otherwise up to the second number.
 _TRUSTED_EXPONENT, _FEW_LAYERS, _MOST_LAYERS = 0.4, 2, 6
+# At a pole, and from the next degree on, only this share of the coefficients may tell the exponent.
+# If those at a pole are too few, it is taken to be the second number.
+_EARLY_SHARE, _POLE_EXPONENT = 0.6, 0.5
+_ALIASED_DEGREE = 24
+_HIGHEST_UNCUT = 128  # at a singularity where there may be no layers, since more gains little
+_LEAST_RAISE = 1 / 8  # of a degree, or a slow convergence would take many steps
 # The ellipse of convergence of a layer, which has the singularity just outside.
 _LAYER_RADIUS = (1 + math.sqrt(GRADING)) / (1 - math.sqrt(GRADING))
 _MIDDLE_RADIUS = math.exp(math.acosh(1 / (1 - GRADING)))  # of the piece between two sets of layers
@@ -125,7 +131,45 @@ def _decays(basis: PiecewiseBasis, tails: Tails) -> Iterator[tuple[Interval, _De
             is_silent = piece.degree < _TELLING_DEGREE or not decay.last
             is_innermost = is_silent and inward > widths[k + 1] / (2 * GRADING)
             singular[side] &= decay.ends[side] or is_innermost
-        yield Interval(low, high), decay._replace(singular=(singular[0], singular[1]))
+        decay = decay._replace(singular=(singular[0], singular[1]))
+        if decay.last and (at_poles := (low in basis.poles, high in basis.poles)) != (False, False):
+            is_graded = max(widths[k], widths[k + 2]) > widths[k + 1] / (2 * GRADING)
+            decay = _at_pole(decay, profile, products, at_poles, is_graded)
+        elif decay.last and is_smooth and piece.degree >= _ALIASED_DEGREE:
+            early = _early_decay(decay, profile, products, (low in anchors, high in anchors))
+            # Aliasing damps the last coefficients, but by no more than the degree.
+            if early.exponent < _SMOOTH_EXPONENT / 2 and early.last < piece.degree * decay.last:
+                decay = early
+        yield Interval(low, high), decay
+
+
+def _at_pole(
+    decay: _Decay, profile: Array, products: Array, sides: tuple[bool, bool], is_graded: bool
+) -> _Decay:
+    """The decay on a piece at a pole, whose last coefficients hide a singularity there.
+
+    The volume's factor lets Galerkin's method miss the value at the pole by a smooth amount.
+    """
+    if decay.degree < _TELLING_DEGREE / _EARLY_SHARE:
+        if not (is_graded and decay.degree >= LEAST_DEGREE):
+            return decay
+        last = float(profile[LEAST_DEGREE - 1 :].max())
+        return decay._replace(last=last, exponent=_POLE_EXPONENT, ends=sides, singular=sides)
+    return _early_decay(decay, profile, products, sides)
+
+
+def _early_decay(
+    decay: _Decay, profile: Array, products: Array, sides: tuple[bool, bool]
+) -> _Decay:
+    """The decay of a singularity on some sides, if earlier coefficients show one, or `decay`."""
+    count = int(_EARLY_SHARE * decay.degree) + 1
+    early, _ = _decay(profile[:count], products[:, :count], 0.0)
+    singular = sides[0] and early.ends[0], sides[1] and early.ends[1]
+    if early.exponent > _SMOOTH_EXPONENT or not any(singular):
+        return decay
+    exponent = max(early.exponent, _TRUSTED_EXPONENT)
+    last = early.last * (early.degree / decay.degree) ** (2 * exponent + 1)
+    return early._replace(degree=decay.degree, last=last, exponent=exponent, singular=singular)
 
 
 def _decay(profile: Array, products: Array, noise: float) -> tuple[_Decay, bool]:
@@ -135,8 +179,10 @@ def _decay(profile: Array, products: Array, noise: float) -> tuple[_Decay, bool]
         return _Decay(degree, 0.0), False  # nothing shows, but a singular source may still act
     if degree < LEAST_DEGREE:
         return _Decay(degree, float(profile[-2:].max())), True
-    is_alternate = profile[-2:].min() < _HIDDEN * math.sqrt(
-        profile[-2:].max() * profile[-4:-2].max()
+    # A symmetry makes every other coefficient zero, which a fast decay alone does not.
+    is_alternate = profile[-2] < _HIDDEN * profile[-1] or (
+        profile[-1] < _HIDDEN * math.sqrt(profile[-2] * profile[-4:-2].max())
+        and profile[-3] < profile[-2]
     )
     late = degree - int(profile[-2] > profile[-1] and is_alternate)
     if late < LEAST_DEGREE:
@@ -266,13 +312,18 @@ class _Plan(NamedTuple):
                 return parts
         is_near = decay.is_one_sided and decay.exponent < _SMOOTH_EXPONENT
         highest = min(_HIGHEST_NEAR_SINGULARITY if is_near else _HIGHEST_DEGREE, max_degree)
-        raised = max(n + round(1 / decay.density), math.ceil(min(wanted, 2 * n)))
+        step = max(
+            round(1 / decay.density), int(_LEAST_RAISE * n) if n > _HIGHEST_NEAR_SINGULARITY else 0
+        )
+        raised = max(n + step, math.ceil(min(wanted, 2 * n)))
+        if self.least_width == math.inf and any(decay.singular):
+            raised = max(n, min(raised, _HIGHEST_UNCUT))
         if raised <= highest or self.least_width == math.inf:
             return [(high, raised)]
         if GRADING * (high - low) < self.least_width:
             return [(high, n)]
         share = 1 / 2 if not decay.is_one_sided else GRADING if decay.ends[0] else 1 - GRADING
-        degree = max(min(n, highest * 3 // 4), LEAST_DEGREE)
+        degree = max(min(n, max(highest * 3 // 4, 2 * _TELLING_DEGREE)), LEAST_DEGREE)
         return [(low + share * (high - low), degree), (high, degree)]
 
     def _layers(self) -> list[tuple[float, int]]:

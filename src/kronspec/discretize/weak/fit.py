@@ -97,7 +97,14 @@ def own_line(table: Table, axis: int, masses: Sequence[Array], is_leading: bool)
     """The s of a term along an axis: a median over the lines, or for a lower order a mean."""
     lines, across = table.lines[axis], table.across(axis, masses)
     if is_leading:
-        return lower_median(lines / across)
+        ratios = lines / across
+        median = lower_median(ratios)
+        if _is_positive(ratios * np.sign(median[0])):
+            # On a chequerboard, any one line is further from the others than a constant is.
+            spreads = [np.ptp(np.log(np.abs(ratios / fit))) for fit in (median[:, None], 1)]
+            if spreads[0] > spreads[1] + math.log(_SIMPLER_MARGIN):
+                return np.full(len(median), lower_median(ratios.reshape(1, -1))[0])
+        return median
     # The first line plus the others' excess, so that equal lines leave no rounding errors.
     ratios, weights = lines / across, np.abs(across) / np.abs(across).sum()
     return ratios[:, 0] + (ratios - ratios[:, :1]) @ weights

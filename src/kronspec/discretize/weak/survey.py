@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ...fields.box import Face
 from ...fields.grid import Grid
 from ...fields.pieces.data_mesh import DataMesh, Surveyed
 from ...fields.pieces.features import jumps_at
-from ...fields.pieces.left_out import Locus
+from ...fields.pieces.left_out import MARGIN, Locus
 from ...fields.request import Request
-from ...fields.sampling.delta import DeltaSampler
+from ...fields.sampling.delta import DeltaSampler, Place
 from ...fields.sampling.grid_function import ComputedFunction, GridFunction
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
@@ -121,7 +121,15 @@ def singular_loci(
     """
     sampler = source.sampler_at(time)
     places = sampler.delta._places(space.box) if isinstance(sampler, DeltaSampler) else []
-    loci = [Locus(place, "infinite") for place in places if len(place) > 1]
+    poles = {
+        (c.face.axis, space.box[c.face.axis][c.face.side > 0])
+        for c in problem.all_constraints
+        if c.is_bounded
+    }
+    infinite = [place for place in places if len(place) > 1 or place[0] in poles]
+    loci = [
+        Locus(image, "infinite") for place in infinite for image in _across_seams(place, problem)
+    ]
     on_values = {c.place: c for c in problem.all_constraints if c.row.weights and not c.row.order}
 
     def plane(face: Face) -> tuple[int, float]:
@@ -143,3 +151,15 @@ def singular_loci(
                 cuts = (x for x in getattr(basis, "anchors", ()) if jumps_at(data, lines, axis, x))
                 jumps += [tuple(sorted([plane(face), (axis, x)])) for x in cuts]
     return loci + [Locus(place, "discontinuous") for place in dict.fromkeys(jumps)]
+
+
+def _across_seams(place: Place, problem: Problem) -> Iterator[Place]:
+    """A place, and the far face of each periodic axis that its neighbourhood wraps around to."""
+    choices = []
+    for axis, x in place:
+        low, high = side = problem.box[axis]
+        is_periodic = any(c.row.low and c.row.high for c in problem.constraints[axis])
+        reach = 2 * MARGIN * side.half_width * is_periodic
+        ends = [far for near, far in ((low, high), (high, low)) if abs(x - near) < reach]
+        choices.append([(axis, coordinate) for coordinate in (x, *ends)])
+    return itertools.product(*choices)

@@ -39,7 +39,10 @@ _SHIFTS, _STAYS = (-3.1e-3, 2.3e-3), 0.1
 _NEARBY = 0.1  # in half-widths: how far a surface may have moved on such a line
 _MOST_SWEEPS = 6  # over the axes, to close in on a point
 _SIDES = 1e-11  # in half-widths: how near to a cut its two limits are taken
-_LEAST_JUMP = 1e-6  # relative; a slope, or a root of the distance, gives less so near
+_LEAST_JUMP = 1e-6  # relative; a slope gives less so near
+_FARTHER = 256  # times as far from it, a root of the distance has over twice the gap
+_AT_END = 1e-7  # in half-widths, a few times _FLAT
+_PART_ZOOM = 3  # a last zoom, which a whole one would take into the rounding errors
 
 
 class Kind(Enum):
@@ -100,7 +103,12 @@ def features(
         feature = zoom.classified(Interval(x[start], x[start + _ORDER]), sizes[start].max())
         if feature.kind is Kind.CURVED and not zoom.continues_beside(feature.position, x):
             feature = feature._replace(kind=Kind.POINT)
-        if min(feature.position - stretch.low, stretch.high - feature.position) < 4 * inset:
+        gap = min(feature.position - stretch.low, stretch.high - feature.position)
+        # The zoom may stop just short of a root at the end. Only a jump is believed so near.
+        is_near = gap < _AT_END * lines.box[axis].half_width
+        if gap < 4 * inset or (
+            is_near and not jumps_at(function, line, axis, feature.position, gap)
+        ):
             feature = feature._replace(kind=Kind.PEAK)
         found.append(feature)
         if sum(one.kind is not Kind.PLANE for one in found) == _MOST_DEAD_ENDS:
@@ -131,15 +139,21 @@ def singular_point(function: GridFunction, peak: Feature, axis: int) -> dict[int
     return found
 
 
-def jumps_at(function: GridFunction, lines: Grid, axis: int, position: float) -> bool:
-    """Whether a function has two different limits at a plane, on any line through a grid."""
+def jumps_at(
+    function: GridFunction, lines: Grid, axis: int, position: float, room: float = math.inf
+) -> bool:
+    """Whether a function has two different limits at a plane, on any line through a grid.
+
+    It is sampled no further from the plane than `room`.
+    """
     side = lines.box[axis]
-    step = max(_SIDES * side.half_width, narrowest(side))
-    x = np.array([position - step, position + step])
-    below, above = values_along(function, lines, axis, x)
-    sizes = np.maximum(np.abs(below), np.abs(above))
-    scale = np.median(np.abs(function.all_values(lines)))
-    return bool((np.abs(above - below) > _LEAST_JUMP * np.maximum(sizes, scale)).any())
+    far = min(_FARTHER * max(_SIDES * side.half_width, narrowest(side)), room / 2)
+    near = max(far / _FARTHER, 4 * np.spacing(max(map(abs, side))))
+    x = np.clip(position + np.array([-far, -near, near, far]), *side)
+    far_below, below, above, far_above = values_along(function, lines, axis, x)
+    sizes, gaps = np.maximum(np.abs(below), np.abs(above)), np.abs(above - below)
+    least = _LEAST_JUMP * np.maximum(sizes, np.median(np.abs(function.all_values(lines))))
+    return bool((gaps > np.maximum(least, np.abs(far_above - far_below) / 2)).any())
 
 
 def _differences(values: Array, x: Array, order: int, typical: float) -> tuple[Array, Array]:
@@ -166,12 +180,20 @@ class _Zoom(NamedTuple):
             if max(smaller, noise) < _SMOOTH_FALL * size:
                 return Feature(Kind.PEAK, sum(inner) / 2, self.line, 2 * bracket.half_width)
             if smaller <= noise:
+                seen = seen if seen and self._persists(seen, bracket, size) else None
                 break
             seen, bracket, size = bracket, inner, smaller
         else:
             seen, bracket = seen or bracket, self._polished(bracket)
         kind = Kind.PEAK if seen is None else Kind.PLANE if self._stays(seen, size) else Kind.CURVED
         return Feature(kind, _shortest_decimal(bracket), self.line, 2 * bracket.half_width)
+
+    def _persists(self, window: Interval, bracket: Interval, size: float) -> bool:
+        """Whether the difference in a window falls more slowly than smooth data's would."""
+        reach = window.half_width / _PART_ZOOM
+        low = np.clip(sum(bracket) / 2 - reach, window.low, window.high - 2 * reach)
+        _, smaller, _ = self._look(self.line, Interval(low, low + 2 * reach), _ORDER)
+        return smaller > size * _SMOOTH_FALL ** math.log(_PART_ZOOM, _ZOOM)
 
     def _look(self, lines: Grid, bracket: Interval, order: int) -> tuple[Interval, float, float]:
         """The stencil of the largest difference within a bracket, its size and its noise."""

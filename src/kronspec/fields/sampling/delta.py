@@ -29,13 +29,14 @@ class _Term(NamedTuple):
 
     place: Place
     factors: tuple[Data, ...]
+    powers: tuple[int, ...] = ()  # 1 for each factor, or −1 if it divides
 
 
 class Delta(Composite):
     """A unit source at a point, or with axes left out, along a line or on a sheet.
 
-    It can be multiplied by data and added to data, and is then a source or an initial state.
-    Without `breaks` it implies "auto".
+    It can be multiplied or divided by data and added to data, and is then a source or an initial
+    state. Without `breaks` it implies "auto".
 
     Examples
     --------
@@ -48,7 +49,7 @@ class Delta(Composite):
     __array_ufunc__ = None  # so that a NumPy scalar times a Delta is a Delta
 
     def __init__(
-        self, *, x: float | None = None, y: float | None = None, z: float | None = None
+        self, x: float | None = None, y: float | None = None, z: float | None = None
     ) -> None:
         given = [(axis, c) for axis, c in enumerate((x, y, z)) if c is not None]
         if not given:
@@ -67,7 +68,7 @@ class Delta(Composite):
         return [factor for term in self._terms for factor in term.factors]
 
     def _mapped(self, change: Callable[[Data], Data]) -> "Delta":
-        return Delta._of([_Term(place, (*map(change, data),)) for place, data in self._terms])
+        return Delta._of([t._replace(factors=(*map(change, t.factors),)) for t in self._terms])
 
     def _places(self, box: Box) -> list[Place]:
         """Where the delta functions are, or a `ProblemError` if one is not in the box."""
@@ -90,7 +91,7 @@ class Delta(Composite):
         if (terms := _terms_of(other)) is None:
             return NotImplemented
         products = [
-            _Term(tuple(sorted(a.place + b.place)), a.factors + b.factors)
+            _Term(tuple(sorted(a.place + b.place)), a.factors + b.factors, a.powers + b.powers)
             for a in self._terms
             for b in terms
         ]
@@ -110,8 +111,10 @@ class Delta(Composite):
     def __rsub__(self, other: Data) -> "Delta":
         return (-self).__add__(other)
 
-    def __truediv__(self, divisor: float) -> "Delta":
-        return self * (1 / divisor) if is_number(divisor) else NotImplemented
+    def __truediv__(self, divisor: Data) -> "Delta":
+        if not callable(divisor):
+            return self * (1 / divisor) if is_number(divisor) else NotImplemented
+        return self * Delta._of([_Term((), (divisor,), (-1,))])
 
     def __repr__(self) -> str:
         places = (term.place for term in self._terms if term.place)
@@ -123,7 +126,7 @@ def _terms_of(data: Any) -> list[_Term] | None:
     if isinstance(data, Delta):
         return data._terms
     is_data = is_number(data) or callable(data)
-    return [_Term((), (data,))] if is_data else None
+    return [_Term((), (data,), (1,))] if is_data else None
 
 
 class DeltaSampler(Sampler):
@@ -147,10 +150,10 @@ class DeltaSampler(Sampler):
         require_same(comm, **{label: outline})
         self.delta = delta
         self._terms = [
-            (place, [checked_sampler(f, dim, label, comm, self.cautions) for f in factors])
-            for place, factors in delta._terms
+            (place, [checked_sampler(f, dim, label, comm, self.cautions) for f in factors], powers)
+            for place, factors, powers in delta._terms
         ]
-        self.samplers = [sampler for _, samplers in self._terms for sampler in samplers]
+        self.samplers = [sampler for _, samplers, _ in self._terms for sampler in samplers]
 
     @property
     def constant(self) -> None:
@@ -165,10 +168,11 @@ class DeltaSampler(Sampler):
     def __call__(self, grid: Grid, weight: GridFunction | None = None) -> Array:
         """The slab of values, over a weight if there is one."""
 
-        def term(place: Place, samplers: list[Sampler]) -> Array:
+        def term(place: Place, samplers: list[Sampler], powers: tuple[int, ...]) -> Array:
             # Quadrature is exact for a kernel times a test function, but not times more.
             beside = reduce(_beside, place, grid)
-            values = math.prod((sampler(beside) for sampler in samplers), start=grid.constant(1.0))
+            factors = (sampler(beside) ** power for sampler, power in zip(samplers, powers))
+            values = math.prod(factors, start=grid.constant(1.0))
             for axis, x in place:
                 values = values * grid.along(axis, _kernel(grid, axis, x, len(place) > 1))
             return values if weight is None else values / weight.shared_slab(beside)

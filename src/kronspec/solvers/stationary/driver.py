@@ -7,7 +7,7 @@ import numpy as np
 from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
-from ...errors import ProblemError
+from ...errors import ConvergenceError, ProblemError
 from ...fields.box import volume
 from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
@@ -35,6 +35,11 @@ _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, a
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
 _LOW_RANK_ERROR_TOL = 0.3  # which takes two cycles, of which the second confirms the first
+_RANGE_ADVICE = (
+    "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
+    "breaks or Bounded if the leading coefficient spans over twelve digits. A smooth one may be "
+    "divided out: write (a u')' / a as u'' + (a'/a) u'"
+)
 
 
 class StationaryDriver:
@@ -64,7 +69,12 @@ class StationaryDriver:
         if discrete.is_singular:
             first_entry = _first_entry(rhs)
             rhs, unit = discrete.balanced(rhs)
-        linear = self.linear_solver.solve(rhs, guess)
+        try:
+            linear = self.linear_solver.solve(rhs, guess)
+        except ConvergenceError as error:
+            if self._problem.weak is not None and discrete.is_laplace_like:
+                error.args = (f"{error}. {_RANGE_ADVICE}",)
+            raise
         del rhs  # as large as the solution
         with PETSc.Log.Event("KronReport"):
             attempt = StationaryAttempt(discrete, self._assessed(linear), self._tol, self._options)
