@@ -1,4 +1,4 @@
-# PETSC=auto|existing|debian|source chooses where PETSc comes from: see setup_env.sh.
+# PETSC=auto|existing|debian|debian-complex|source chooses the PETSc: see setup_env.sh.
 PETSC ?= auto
 VENV ?= .venv
 RIVALS ?= $(abspath .venv-rivals)

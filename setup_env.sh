@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Creates the virtual environment behind `make env`, with PETSc, SLEPc and a matching mpiexec.
 #
-#   PETSC=auto       the first of the three routes below that is possible (default)
-#   PETSC=existing   a Python that already has petsc4py and slepc4py (PYTHON=... names it)
-#   PETSC=debian     Debian's or Ubuntu's binary packages
-#   PETSC=source     build from PyPI
-#   VENV=DIR         where the environment goes (default .venv)
+#   PETSC=auto             the first of the next three routes that is possible (default)
+#   PETSC=existing         a Python that already has petsc4py and slepc4py (PYTHON=... names it)
+#   PETSC=debian           Debian's or Ubuntu's binary packages
+#   PETSC=source           build from PyPI
+#   PETSC=debian-complex   Debian's or Ubuntu's packages with complex scalars
+#   VENV=DIR               where the environment goes (default .venv)
 #
 # `setup_env.sh headers` adds what a C program needs to compile against that PETSc.
 set -euo pipefail
@@ -128,13 +129,16 @@ PATHS
         mpiexec.openmpi mpiexec.mpich}
 }
 
+# Takes "real" or "complex". A machine may have both, so the system's default is never relied on.
 from_debian() {
+    local scalars=$1
     have apt-get || die "apt-get is missing; use PETSC=source"
-    apt_install python3-petsc4py python3-slepc4py python3-mpi4py python3-venv \
-        libopenblas0-pthread mpi-default-bin
+    apt_install "python3-petsc4py-$scalars" "python3-slepc4py-$scalars" python3-mpi4py \
+        python3-venv libopenblas0-pthread mpi-default-bin
     new_venv /usr/bin/python3 --system-site-packages
-    ls -d /usr/lib/{petsc,slepc}dir/*/*-real/lib/python3/dist-packages >"$site/kronspec-petsc.pth" ||
-        die "the real-valued petsc4py and slepc4py are missing under /usr/lib"
+    ls -d /usr/lib/{petsc,slepc}dir/*/*-"$scalars"/lib/python3/dist-packages \
+        >"$site/kronspec-petsc.pth" ||
+        die "the $scalars-valued petsc4py and slepc4py are missing under /usr/lib"
     install_kronspec
     write_launcher ${MPIEXEC:-/usr/bin/mpiexec mpiexec.openmpi mpiexec.mpich}
 }
@@ -176,13 +180,16 @@ sys.exit(not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' ||
 
 if [ "${1:-}" = headers ]; then
     # The other routes come with theirs.
-    if grep -q '^debian' "$stamp"; then apt_install libpetsc-real-dev gcc libpython3-dev; fi
+    case $(cut -d' ' -f1 "$stamp") in
+        debian) apt_install libpetsc-real-dev gcc libpython3-dev ;;
+        debian-complex) apt_install libpetsc-complex-dev gcc libpython3-dev ;;
+    esac
     exit 0
 fi
 
 case $route in
-    auto | existing | debian | source) ;;
-    *) die "PETSC=$route is unknown; choose auto, existing, debian or source" ;;
+    auto | existing | debian | debian-complex | source) ;;
+    *) die "PETSC=$route is unknown; choose auto, existing, debian, debian-complex or source" ;;
 esac
 
 if [ -f "$stamp" ] && [ -x "$venv/bin/python" ]; then
@@ -204,6 +211,10 @@ if [ "$route" = auto ]; then
     fi
 fi
 
-"from_$route"
+case $route in
+    debian) from_debian real ;;
+    debian-complex) from_debian complex ;;
+    *) "from_$route" ;;
+esac
 echo "$route $recipe" >"$stamp"
 say "ready: $venv/bin/python and $venv/bin/mpiexec (PETSC=$route)"

@@ -18,7 +18,7 @@ export PETSC_DIR PETSC_ARCH PYTHONPATH
 build=$(mktemp -d)
 trap 'rm -r "$build"' EXIT
 lib=$PETSC_DIR/$PETSC_ARCH/lib
-name=$(basename "$(ls "$lib"/libpetsc{_real,}.{so,dylib} 2>/dev/null | head -n 1)")
+name=$(basename "$(ls "$lib"/libpetsc{_real,_complex,}.{so,dylib} 2>/dev/null | head -n 1)")
 mpicc "$(dirname "$0")/poisson.c" -o "$build/poisson" -I"$PETSC_DIR/include" \
     -I"$PETSC_DIR/$PETSC_ARCH/include" "$lib/$name" -Wl,-rpath,"$lib"
 

@@ -73,7 +73,7 @@ def test_its_transpose_is_its_adjoint(dim, bc):
         y.shift(-0.3)
         solver.ksp.pc.apply(x, image)
         solver.ksp.pc.applyTranspose(y, coimage)
-        assert y.dot(image) == pytest.approx(x.dot(coimage), rel=1e-10)
+        assert y.tDot(image) == pytest.approx(x.tDot(coimage), rel=1e-10)
 
 
 def test_the_inner_solver_obeys_options_under_its_prefix(comm, capfd):

@@ -9,7 +9,7 @@ from kronspec.petsc.runtime import PETSc
 
 SOLVE = """
 u = ks.solve(-ks.laplacian() + 100 * ks.Dy, 1, degree=(8, 60, 8), options={"ksp_type": "cgs"})
-print("method:", u.report.method)
+print(f"method: {u.report.method}")  # in one write, which another process cannot split
 """
 IMPORTS = {
     "alone": "import kronspec as ks",

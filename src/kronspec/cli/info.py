@@ -35,9 +35,10 @@ def print_info() -> int:
     return 0
 
 
-def describe_petsc(petsc_version: Version, index_bits: int) -> str:
+def describe_petsc(petsc_version: Version, index_bits: int, is_complex: bool = False) -> str:
     """Return the row's text for a PETSc that kronspec accepts."""
-    text = f"{dotted(petsc_version)}, real double precision, {index_bits}-bit indices"
+    scalars = "complex" if is_complex else "real"
+    text = f"{dotted(petsc_version)}, {scalars} double precision, {index_bits}-bit indices"
     if is_newer_than_tested(petsc_version):
         text += f"; newer than any tested (up to {dotted(NEWEST_TESTED)})"
     return text
@@ -51,7 +52,8 @@ def _try_petsc() -> tuple[list[Row], str | None]:
         from ..petsc.runtime import PETSc, load_slepc
 
         index_bits = np.iinfo(PETSc.IntType).bits
-        rows.append(("PETSc", describe_petsc(PETSc.Sys.getVersion(), index_bits)))
+        is_complex = np.dtype(PETSc.ScalarType).kind == "c"
+        rows.append(("PETSc", describe_petsc(PETSc.Sys.getVersion(), index_bits, is_complex)))
         rows.append(("SLEPc", dotted(load_slepc().Sys.getVersion())))
     except (ImportError, ProblemError) as error:
         return rows, str(error)

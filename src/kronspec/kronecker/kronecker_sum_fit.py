@@ -62,7 +62,8 @@ class FactorGroup:
     Attributes
     ----------
     matrix : sparse matrix
-        The multiple with unit Frobenius norm and a `rayleigh_quotient` that is not negative.
+        The multiple with unit Frobenius norm and a `rayleigh_quotient` that is real, and not
+        negative.
     rayleigh_quotient : float
         That of `matrix` for half a sine wave: the number that it acts like on smooth vectors.
     uses : int
@@ -85,7 +86,7 @@ class FactorGroup:
 class _GroupedTerm(NamedTuple):
     """A term as a number times the Kronecker product of its groups' matrices."""
 
-    scale: float
+    scale: complex
     groups: tuple[FactorGroup, ...]
 
     def axes_without_mass(self, masses: Sequence[FactorGroup]) -> list[int]:
@@ -113,7 +114,7 @@ def _group_matrices(
         matrices = [sp.csr_matrix(matrix) for matrix in term]
         if any(matrix.count_nonzero() == 0 for matrix in matrices):
             continue
-        scale = 1.0
+        scale: complex = 1.0
         groups = []
         for matrix, known_groups in zip(matrices, groups_by_axis):
             multiple, group = _find_or_add_group(matrix, known_groups)
@@ -124,20 +125,25 @@ def _group_matrices(
     return grouped_terms, groups_by_axis
 
 
-def _find_or_add_group(matrix: Matrix, groups: list[FactorGroup]) -> tuple[float, FactorGroup]:
+def _find_or_add_group(matrix: Matrix, groups: list[FactorGroup]) -> tuple[complex, FactorGroup]:
     """The c and the group for which matrix = c · group.matrix. A new group joins `groups`."""
     norm = float(np.linalg.norm(matrix.data))
     for group in groups:
-        for multiple in (norm, -norm):
-            if abs(matrix - multiple * group.matrix).max() <= _MULTIPLE_TOL * abs(matrix).max():
-                return multiple, group
+        multiple = norm * _phase(matrix.multiply(group.matrix.conj()).sum())
+        if abs(matrix - multiple * group.matrix).max() <= _MULTIPLE_TOL * abs(matrix).max():
+            return multiple, group
     size = matrix.shape[0]
     half_sine = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
-    quotient = float(half_sine @ (matrix @ half_sine) / (half_sine @ half_sine))
-    multiple = -norm if quotient < 0 else norm
-    group = FactorGroup(matrix / multiple, quotient / multiple)
+    quotient = half_sine @ (matrix @ half_sine) / (half_sine @ half_sine)
+    multiple = norm * _phase(quotient)
+    group = FactorGroup(matrix / multiple, float(abs(quotient)) / norm)
     groups.append(group)
     return multiple, group
+
+
+def _phase(number: complex) -> complex:
+    """The number over its modulus, which is real if the number is, or 1 for zero."""
+    return number / abs(number) if number else 1.0
 
 
 def _choose_masses(
@@ -170,7 +176,7 @@ def _kronecker_sum(terms: Sequence[_GroupedTerm], masses: Sequence[FactorGroup])
     multiple of the mass that has the same Rayleigh quotient.
     """
     stiffness_matrices = [0 * mass.matrix for mass in masses]
-    shift = 0.0
+    shift: complex = 0.0
     for term in terms:
         scale, groups = term
         axes = term.axes_without_mass(masses)

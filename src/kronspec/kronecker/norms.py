@@ -17,29 +17,32 @@ _SparseTerms = list[list[sp.csr_matrix]]
 
 
 def frobenius_norm(operator: KroneckerProducts) -> float:
-    """The Frobenius norm of a real operator, from the Gram matrix of its terms.
+    """The Frobenius norm of an operator, from the Gram matrix of its terms.
 
     That is an entrywise product over the axes, since ⟨A⊗B, C⊗D⟩ = ⟨A, C⟩ ⟨B, D⟩. Where the terms
     nearly cancel, half the digits are lost.
     """
     count = len(operator.terms)
-    gram = np.ones((count, count))
+    gram = np.ones((count, count), operator.dtype)
     for matrices in zip(*operator.terms):
         as_rows = sp.vstack([sp.csr_matrix(matrix).reshape(1, -1) for matrix in matrices], "csr")
         as_rows = as_rows[:, np.unique(as_rows.indices)]  # most of the n² columns are empty
-        gram *= (as_rows @ as_rows.T).toarray()
-    return math.sqrt(max(gram.sum(), 0.0))
+        gram *= (as_rows @ as_rows.T.conj()).toarray()
+    return math.sqrt(max(gram.sum().real, 0.0))
 
 
-def infinity_norm(operator: KroneckerProducts, comm: Comm) -> float:
-    """The ∞-norm: the largest sum of the absolute values in a row. Collective."""
+def infinity_norm(operator: KroneckerProducts, comm: Comm, by_parts: bool = False) -> float:
+    """The ∞-norm: the largest sum of the absolute values in a row. Collective.
+
+    With `by_parts`, the real and the imaginary part of an entry count as two entries.
+    """
     owned = Slabs.even(operator.shape_out, comm).owned
     terms = [[sp.csr_matrix(matrix) for matrix in term] for term in operator.terms]
     own_terms = _restricted(terms, 0, owned)
-    return float(global_max(comm, _largest_row_sum_by_halves(own_terms)))
+    return float(global_max(comm, _largest_row_sum_by_halves(own_terms, by_parts)))
 
 
-def _largest_row_sum_by_halves(terms: _SparseTerms) -> float:
+def _largest_row_sum_by_halves(terms: _SparseTerms, by_parts: bool) -> float:
     """The ∞-norm of a sum of terms, whose rows are halved until they are few enough to assemble."""
     entries = sum(math.prod(matrix.nnz for matrix in term) for term in terms)
     if entries == 0:
@@ -47,11 +50,12 @@ def _largest_row_sum_by_halves(terms: _SparseTerms) -> float:
     heights = [matrix.shape[0] for matrix in terms[0]]
     if entries <= _MAX_ASSEMBLED_ENTRIES or max(heights) == 1:
         assembled = KroneckerProducts(terms).rows(slice(None))
-        return abs(assembled).sum(axis=1).max()
+        sizes = abs(assembled.real) + abs(assembled.imag) if by_parts else abs(assembled)
+        return sizes.sum(axis=1).max()
     axis = int(np.argmax(heights))
     middle = heights[axis] // 2
     return max(
-        _largest_row_sum_by_halves(_restricted(terms, axis, half))
+        _largest_row_sum_by_halves(_restricted(terms, axis, half), by_parts)
         for half in (slice(middle), slice(middle, None))
     )
 

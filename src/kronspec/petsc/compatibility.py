@@ -19,10 +19,10 @@ def petsc_fault(petsc: Any) -> str | None:
     """Return the fault of a `petsc4py.PETSc` module, which need not have been started."""
     if (fault := petsc_version_fault(petsc.Sys.getVersion())) is not None:
         return fault
-    if np.dtype(petsc.ScalarType) != np.float64:
+    if np.dtype(petsc.ScalarType) not in (np.float64, np.complex128):
         return (
             f"this PETSc is built for {np.dtype(petsc.ScalarType).name} scalars, and kronspec "
-            "needs real double precision: point PETSC_DIR and SLEPC_DIR at such a build"
+            "needs double precision, real or complex: point PETSC_DIR and SLEPC_DIR at such a build"
         )
     if _symbol_address(petsc, "MPIUni_Abort"):
         return (

@@ -16,6 +16,7 @@ from .command_line import adopt_command_line
 from .error_translation import translated_errors
 from .mats.shell import create_mat
 from .runtime import PETSc, petsc_call
+from .vectors import is_in_pairs
 
 _USAGE = "KroneckerOperator takes a list of tuples of matrices, such as [(A, I), (I, B)]"
 _NUMERIC_KINDS = "biufc"  # NumPy's codes for bool, int, unsigned, float and complex
@@ -25,7 +26,8 @@ class KroneckerOperator:
     """A sum of Kronecker products, Σ A⊗B⊗C, with any number of terms and axes.
 
     A Vec is the C-order ravel of its tensor, as for `numpy.kron`, and each process owns whole
-    planes of axis 0. The matrices are copied.
+    planes of axis 0. The matrices are copied, and may be complex. On a real PETSc the Mat of a
+    complex operator is twice as large, and its Vecs hold each real part and then the imaginary.
 
     Parameters
     ----------
@@ -50,7 +52,7 @@ class KroneckerOperator:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
+        """The numbers of rows and columns, in which a complex entry counts once on any PETSc."""
         rows, columns = zip(*(matrix.shape for matrix in self._terms[0]))
         return math.prod(rows), math.prod(columns)
 
@@ -61,9 +63,11 @@ class KroneckerOperator:
                 adopt_command_line()
             patterns = [[(m.shape, sp.issparse(m), m.size) for m in term] for term in self._terms]
             require_same(comm, **{"the terms' shapes and sparsity": patterns})
-            if max(self.shape) > np.iinfo(PETSc.IntType).max:
+            operator = KroneckerProducts(self._terms)
+            width = 2 if is_in_pairs(operator.dtype) else 1
+            if width * max(self.shape) > np.iinfo(PETSc.IntType).max:
                 raise ProblemError(f"a matrix of shape {self.shape} overflows PETSc's index type")
-            return create_mat(KroneckerProducts(self._terms), comm)
+            return create_mat(operator, comm)
 
 
 def _as_lists(terms: Iterable[Iterable[Matrix]]) -> list[list[Matrix]]:

@@ -16,7 +16,7 @@ from .mats.aij import still_equals
 from .mats.shell import is_shell, operator_of
 from .options import read_choice, read_integers
 from .runtime import require_petsc
-from .vectors import conjugated, holds_pairs, slab_of, writing
+from .vectors import conjugated, holds_pairs, keeping_real, slab_of, writing
 
 
 class LaplaceLikePC:
@@ -40,6 +40,7 @@ class LaplaceLikePC:
         # After `setUp`, this inverts the Pmat's own operator, or else is part of `_assembled`.
         self._inverse: ApproximateInverse | None = None
         self._assembled: AssembledInverse | None = None
+        self._dtype: Any = float  # of the Pmat's own operator
 
     @petsc_hook
     def setFromOptions(self, pc: Any) -> None:
@@ -61,7 +62,7 @@ class LaplaceLikePC:
         self.reset(pc)
         operator = operator_of(pmat)
         if operator is not None and (is_shell(pmat) or still_equals(pmat, operator)):
-            self._inverse = invert(operator)
+            self._inverse, self._dtype = invert(operator), operator.dtype
         elif is_square_and_assembled(pmat):
             # A Mat of kronspec's whose entries were changed still tells its grid.
             grid = self._grid if operator is None else operator.shape_in[::-1]
@@ -121,7 +122,8 @@ class LaplaceLikePC:
             with y as out:
                 self._assembled.apply(pmat, x.getArray(readonly=True), out, transposed)
         elif self._inverse is not None:
-            shape, apply = self._inverse.shape, partial(self._inverse.apply, transposed=transposed)
+            shape, solve = self._inverse.shape, partial(self._inverse.apply, transposed=transposed)
+            apply = partial(keeping_real, solve, self._dtype, pc.comm.tompi4py())
             with writing(y, shape) as out:
                 if transposed and holds_pairs(x, shape):
                     conjugated(apply, slab_of(x, shape), out)

@@ -14,6 +14,7 @@ import numpy as np
 from .._types import Array, Comm, Shape
 from ..basis.complex_parts import by_parts
 from ..parallel.meeting import check_in_step
+from ..parallel.messages import global_sum
 from ..parallel.slabs import Slabs
 from .runtime import PETSc
 
@@ -75,6 +76,29 @@ def through_vecs(solve: Callable[[Array], Array], rhs: Array, dtype: Any) -> Arr
         return by_parts(solve, rhs)
     solution = solve(rhs.astype(complex, copy=False))
     return solution if np.result_type(rhs, dtype).kind == "c" else solution.real.copy()
+
+
+def real_if_it_is(local: Array, comm: Comm) -> Array:
+    """Return a process's array, as reals if no process has an imaginary part. Collective."""
+    if np.iscomplexobj(local) and not global_sum(comm, np.count_nonzero(local.imag)):
+        return local.real.copy()
+    return local
+
+
+def keeping_real(
+    apply: Callable[[Array, Array], Any], dtype: Any, comm: Comm, x: Array, out: Array
+) -> None:
+    """Write a map's image of a slab to `out`, in real arithmetic if both are in fact real.
+
+    `dtype` is the map's. A complex solve would cost more, and leave an imaginary part of rounding
+    errors. `out` may be `x` if `apply` allows that. Collective.
+    """
+    narrow = real_if_it_is(x, comm) if np.dtype(dtype).kind == "f" else x
+    if narrow is x:
+        apply(x, out)
+    else:
+        apply(narrow, image := np.empty(out.shape))
+        out[...] = image
 
 
 def conjugated(apply: Callable[[Array, Array], Any], x: Array, out: Array) -> None:

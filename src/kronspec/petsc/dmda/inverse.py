@@ -1,6 +1,7 @@
 """The Laplace-like solver for an assembled matrix on a grid."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from ...laplace.inverse import ApproximateInverse
 from ...parallel.collective import collective_errors
 from ...parallel.messages import global_sum
 from ..runtime import PETSc
-from ..vectors import vec_sizes
+from ..vectors import keeping_real, real_if_it_is, vec_sizes
 from .layout import GridLayout
 from .stencil import Stencil
-from .stencil_fit import StencilFit, fit_stencil
+from .stencil_fit import StencilFit, Symmetry, fit_stencil
 
 _ASSEMBLED_FAMILIES = ("aij", "sell", "dense")  # parts of the names of types with rows to read
 # A matrix is symmetric if ‖(A − Aᵀ) x‖ ≤ 1e-12 ‖A x‖, which allows for rounding in its assembly.
@@ -50,13 +51,16 @@ class AssembledInverse:
         self._work_in, self._work_out = pmat.createVecs()
 
         self._free_rows_use_fixed = False
-        self._is_symmetric = False  # of the block of free rows and columns
+        self._symmetry: Symmetry = None  # of the block of free rows and columns
         self._free_solver: _FreeRowSolver | None = None
         if self._fixed_count < pmat.getSize()[0]:
             free = (~stencil.is_fixed).astype(float)
             self._free_rows_use_fixed = self._has_fixed_columns(pmat, free)
-            self._is_symmetric = self._is_free_block_symmetric(pmat, free)
-            fit = fit_stencil(stencil, self._product(pmat.mult, free), self._is_symmetric)
+            self._symmetry = self._symmetry_of_free_block(pmat, free)
+            row_sums = self._product(pmat.mult, free)
+            if not np.iscomplexobj(stencil.diagonal):
+                row_sums = row_sums.real
+            fit = fit_stencil(stencil, row_sums, self._symmetry)
             inverse = invert(fit.operator)
             self._free_solver = _FreeRowSolver(self._work_in, stencil, fit, inverse)
 
@@ -88,7 +92,7 @@ class AssembledInverse:
         grid = " x ".join(map(str, self._grid_shape[::-1]))
         lines = [f"assembled matrix on a {grid} grid, {self._fixed_count} diagonal rows set aside"]
         if self.inverse is not None:
-            model = "symmetric Kronecker sum" if self._is_symmetric else "Kronecker sum"
+            model = f"{self._symmetry} Kronecker sum" if self._symmetry else "Kronecker sum"
             lines.append(f"{model} fitted to the stencil; its last axis is x")
             lines += self.inverse.describe()
         return lines
@@ -113,13 +117,16 @@ class AssembledInverse:
         sums_over_fixed = self._product(pmat.mult, 1 - free)
         return bool(global_sum(self._comm, free @ np.abs(sums_over_fixed)))
 
-    def _is_free_block_symmetric(self, pmat: Any, free: Array) -> bool:
-        """Return whether the free block and its transpose agree on a random vector."""
+    def _symmetry_of_free_block(self, pmat: Any, free: Array) -> Symmetry:
+        """Return whether the free block acts on a random vector as its transpose or adjoint."""
         probe = free * np.random.default_rng(self._comm.rank).standard_normal(len(free))
         image = free * self._product(pmat.mult, probe)
-        skew: Array = image - free * self._product(pmat.multTranspose, probe)
-        skew_squared, image_squared = global_sum(self._comm, [skew @ skew, image @ image])
-        return bool(skew_squared <= _SQUARED_SYMMETRY_TOLERANCE * image_squared)
+        mirrored = free * self._product(pmat.multTranspose, probe)
+        vectors = image, image - mirrored, image - mirrored.conj()  # since the probe is real
+        size, skew, skew_hermitian = global_sum(self._comm, [np.vdot(v, v).real for v in vectors])
+        if skew <= _SQUARED_SYMMETRY_TOLERANCE * size:
+            return "symmetric"
+        return "Hermitian" if skew_hermitian <= _SQUARED_SYMMETRY_TOLERANCE * size else None
 
 
 class _FreeRowSolver:
@@ -131,7 +138,7 @@ class _FreeRowSolver:
     def __init__(
         self, host_vec: Any, stencil: Stencil, fit: StencilFit, inverse: ApproximateInverse
     ) -> None:
-        self.inverse = inverse
+        self.inverse, self._dtype, self._comm = inverse, fit.operator.dtype, stencil.comm
         self._inverse_left, self._inverse_right = 1 / fit.left, 1 / fit.right
         self._host_vec = host_vec
         comm, shape = host_vec.comm, fit.operator.shape_in
@@ -157,7 +164,8 @@ class _FreeRowSolver:
         self._scatter.scatter(self._host_vec, self._slab_vec)
         with self._slab_vec as entries:
             slab = entries.reshape(-1, *self.inverse.shape[1:])
-            self.inverse.apply(slab, slab, transposed)
+            solve = partial(self.inverse.apply, transposed=transposed)
+            keeping_real(solve, self._dtype, self._comm, slab, slab)
         self._scatter.scatter(self._slab_vec, self._host_vec, mode=PETSc.ScatterMode.REVERSE)
         np.multiply(self._host_vec.getArray(readonly=True), after, out=out)
 
@@ -182,8 +190,9 @@ def _read_stencil(pmat: Any, layout: GridLayout) -> Stencil:
     indices[ghost_entries] = row_count + ghost_numbers
     columns = layout.coordinates(np.concatenate([np.arange(first, stop), ghosts]))
     points = [along_axis[:row_count] for along_axis in columns]
-    csr = pointers, indices, entries
-    return Stencil(layout.shape, csr, points, columns, pmat.comm.tompi4py())
+    comm = pmat.comm.tompi4py()
+    entries = real_if_it_is(entries, comm)  # real pencils are cheaper to decompose and to apply
+    return Stencil(layout.shape, (pointers, indices, entries), points, columns, comm)
 
 
 def _local_csr(mat: Any) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._types import Array, Comm, Shape
+from ...basis.complex_parts import by_parts
 from ...errors import ProblemError
 from ...parallel.collective import collective_errors
 from ...parallel.messages import allgather, global_sum
@@ -36,7 +37,7 @@ class Stencil:
     Parameters
     ----------
     csr : (pointers, indices, entries)
-        The local rows.
+        The local rows. The entries are real on all processes, or complex on all.
     points, columns : sequence of arrays
         For each axis, the coordinates of the rows, and of the columns that `indices` count.
 
@@ -65,23 +66,27 @@ class Stencil:
         # All processes need the same offsets in the same order, for their collective sums.
         centre = (0,) * len(shape)
         offsets = {offset for part in allgather(comm, list(local_entries)) for offset in part}
-        zeros = np.zeros(len(points[0]))
+        zeros = np.zeros(len(points[0]), csr[2].dtype)
         neighbours = {o: local_entries.get(o, zeros) for o in sorted(offsets - {centre})}
 
         self.diagonal = local_entries.get(centre, zeros)
         # A huge diagonal entry, as a penalty, fixes a value just as well.
-        coupling = sum(map(np.abs, neighbours.values()), zeros)
+        coupling = sum(map(np.abs, neighbours.values()), zeros.real)
         self.is_fixed = coupling <= NEGLIGIBLE * np.abs(self.diagonal)
         self.steps = [_sums_by_step(neighbours, axis) for axis in range(len(shape))]
-        self.diagonal_neighbours = np.zeros(len(zeros))
+        self.diagonal_neighbours = np.zeros_like(zeros)
         for offset, entries in neighbours.items():
             if axis_pairs := math.comb(np.count_nonzero(offset), 2):
                 self.diagonal_neighbours += axis_pairs * entries
 
     def plane_sums(self, axis: int, values: Array) -> Array:
         """Return the sum of the rows' values over each plane of an axis. Collective."""
-        local_sums = np.bincount(self.points[axis], values, self.shape[axis])
-        return global_sum(self.comm, local_sums.astype(float))  # without rows they are integers
+
+        def local_sums(part: Array) -> Array:
+            sums = np.bincount(self.points[axis], part, self.shape[axis])
+            return sums.astype(float)  # without rows they are integers
+
+        return global_sum(self.comm, by_parts(local_sums, values))
 
 
 class PlaneAverager:
@@ -123,7 +128,7 @@ def _entries_by_offset(
         keys -= np.repeat(row_keys[rows], np.diff(row_bounds))
         numbers = table.look_up(keys)
         while len(by_number) < len(table.numbers):
-            by_number.append(np.zeros(len(row_keys)))
+            by_number.append(np.zeros(len(row_keys), entries.dtype))
         # With the offsets' numbers as column indices, each column is one offset's entries.
         chunk_shape = len(row_bounds) - 1, max(len(by_number), 1)
         chunk = sp.csr_matrix((entries[span], numbers, row_bounds - row_bounds[0]), chunk_shape)

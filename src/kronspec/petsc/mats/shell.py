@@ -1,5 +1,6 @@
 """An operator on tensors as a PETSc Mat: a matrix-free shell, unless it is to be assembled."""
 
+import math
 from typing import Any
 
 from ..._types import Comm
@@ -79,25 +80,28 @@ class Shell:
     """
 
     def __init__(self, base: TensorMap) -> None:
-        self._base, self._scale, self._shift = base, 1.0, 0.0
+        self._base = base
+        self._scale: complex = 1.0
+        self._shift: complex = 0.0
         self.operator = base
         self._transposed: TensorMap | None = None
 
-    def assign(self, base: TensorMap, scale: float = 1.0, shift: float = 0.0) -> None:
+    def assign(self, base: TensorMap, scale: complex = 1.0, shift: complex = 0.0) -> None:
         """Make the operator scale · base + shift · I."""
+        scale, shift = _narrowed(scale), _narrowed(shift)
         self._base, self._scale, self._shift = base, scale, shift
         scaled = base if scale == 1 else base.scaled(scale)
         self.operator = plus_identity(scaled, shift) if shift else scaled
         self._transposed = None
 
-    def add(self, factor: float, other: TensorMap | None) -> None:
+    def add(self, factor: complex, other: TensorMap | None) -> None:
         """Add a multiple of another shell's operator. None stands for any other Mat."""
         own = self.operator
         if other is None or (other.shape_out, other.shape_in) != (own.shape_out, own.shape_in):
             raise ProblemError(
                 "a Kronecker Mat can take only another of its shape: convert it to aij"
             )
-        self.assign(LinearCombination([(1.0, own), (factor, other)]))
+        self.assign(LinearCombination([(1.0, own), (_narrowed(factor), other)]))
 
     @petsc_hook
     def mult(self, mat: Any, x: Any, y: Any) -> None:
@@ -125,11 +129,11 @@ class Shell:
         with writing(diagonal, shape) as entries:
             entries[...] = own.real * (1 + 1j) if holds_pairs(diagonal, shape) else own
 
-    def scale(self, mat: Any, factor: float) -> None:
+    def scale(self, mat: Any, factor: complex) -> None:
         self.assign(self._base, factor * self._scale, factor * self._shift)
 
     @petsc_hook
-    def shift(self, mat: Any, amount: float) -> None:
+    def shift(self, mat: Any, amount: complex) -> None:
         self._require_square("a shift")
         self.assign(self._base, self._scale, self._shift + amount)
 
@@ -158,16 +162,16 @@ class Shell:
     def norm(self, mat: Any, kind: int) -> float:
         """Return the 1-norm, the infinity norm or the Frobenius norm, from the Kronecker terms."""
         terms, is_whole = kronecker_terms(self.operator)
-        if is_in_pairs(aij.taken_type(mat, self.operator)):
-            raise ProblemError("a complex Mat on a real PETSc has no norms: convert it to aij")
         if not is_whole or kind == PETSc.NormType.NORM_2:
             raise ProblemError("the norms are 1, infinity and Frobenius, of Kronecker terms only")
         operator = KroneckerProducts(terms)
+        # In pairs, the entry a + ib is the block [[a, −b], [b, a]].
+        in_pairs = is_in_pairs(aij.taken_type(mat, self.operator))
         if kind == PETSc.NormType.FROBENIUS:
-            return frobenius_norm(operator)
-        if kind == PETSc.NormType.INFINITY:
-            return infinity_norm(operator, mat.comm.tompi4py())
-        return infinity_norm(operator.transposed(), mat.comm.tompi4py())
+            return frobenius_norm(operator) * (math.sqrt(2) if in_pairs else 1)
+        if kind != PETSc.NormType.INFINITY:
+            operator = operator.transposed()
+        return infinity_norm(operator, mat.comm.tompi4py(), by_parts=in_pairs)
 
     def view(self, mat: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
@@ -177,6 +181,11 @@ class Shell:
     def _require_square(self, operation: str) -> None:
         if self.operator.shape_in != self.operator.shape_out:
             raise ProblemError(f"{operation} needs every Kronecker factor to be square")
+
+
+def _narrowed(number: complex) -> complex:
+    """Return a float if there is no imaginary part, so that a real operator stays real."""
+    return complex(number) if number.imag else float(number.real)
 
 
 def _multiply(operator: TensorMap, mat: Any, x: Any, y: Any, conjugate: bool = False) -> None:

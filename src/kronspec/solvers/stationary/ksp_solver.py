@@ -104,7 +104,8 @@ class KSPSolver(LinearSolver):
 
     def solve(self, rhs: Sequence[Tensor], guess: Tensor | None) -> LinearSolution:
         (right,) = rhs
-        dtype, solutions = self._operator.dtype, []
+        # On a complex PETSc, the user may have made a real Mat complex.
+        dtype, solutions = (operator_of(self.mat) or self._operator).dtype, []
         if guess is not None:
             is_usable = held_type(dtype, right.dtype, guess.dtype) == held_type(dtype)
             slab = guess.slab().astype(held_type(dtype, guess.dtype), copy=False)

@@ -18,7 +18,7 @@ from ...petsc.command_line import adopt_command_line
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import petsc_call
-from ...petsc.vectors import as_vec, held_type, slab_of, vec_sizes
+from ...petsc.vectors import as_vec, held_type, real_if_it_is, slab_of, vec_sizes
 from ..piece_adaptivity import PieceAdaptivity, note_missing_cuts, surveyed
 from .driver import StationaryDriver
 from .ksp_solver import KSPSolver
@@ -104,7 +104,10 @@ class Solver:
             return as_vec(tensor.slab().astype(self._dtype, copy=False), tensor.shape, tensor.comm)
 
     def field(self, vec: Any) -> Field:
-        """The function that a Vec of unknowns stands for, with the boundary data."""
+        """The function that a Vec of unknowns stands for, with the boundary data.
+
+        For a real operator it is real, unless the Vec or that data has an imaginary part.
+        """
         with petsc_call("Solver.field", self._request.comm) as comm, self._options.active():
             trial = self._driver.discrete.trial
             with collective_errors(comm):
@@ -112,7 +115,10 @@ class Solver:
                     trial.shape, comm, self._dtype
                 ):
                     raise ProblemError("field takes a Vec laid out as `mat.createVecRight()` is")
-            return self._driver.field(trial.tensor(slab_of(vec, trial.shape)))._simplified()
+            slab = slab_of(vec, trial.shape)
+            if self._driver.discrete.stiffness.dtype.kind == "f":
+                slab = real_if_it_is(slab, comm)
+            return self._driver.field(trial.tensor(slab))._simplified()
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective."""

@@ -112,7 +112,12 @@ class Stepper(Integrator):
             self._run_until(time, math.inf)
 
     def _unknowns(self) -> Array:
-        return slab_of(self._state, self._shape)
+        return self._own_slab(self._state)
+
+    def _own_slab(self, vec: Any) -> Array:
+        """A Vec's slab for reading, which is real for a real problem on a complex PETSc too."""
+        slab = slab_of(vec, self._shape)
+        return np.ascontiguousarray(slab.real) if self._dtype.kind == "f" else slab
 
     def destroy(self) -> None:
         self._cleanup.close()
@@ -154,7 +159,7 @@ class Stepper(Integrator):
                 further = min(round((stop - end) / self._step), scheme.bdf_order)
                 self._latest_steps += [self._step] * further
                 break
-            before = slab_of(self._state, self._shape).copy()
+            before = self._unknowns().copy()
             self._run_until(end, self._step)
             mended = extrapolated_step(
                 self._solver, before, (now, end), scheme.bdf_order, self._note_time
@@ -222,5 +227,5 @@ class Stepper(Integrator):
             operator_size = history.mass_size / step + scales.total_stiffness * max(self._shape)
             self._stages.check(history.largest_forcing + operator_size * size, time)
             if ts.getStepNumber().bit_count() == 1:  # at steps 1, 2, 4, …, which costs nothing
-                history.note_state(self._discrete.trial.tensor(slab_of(self._state, self._shape)))
+                history.note_state(self._discrete.trial.tensor(self._unknowns()))
             self._course.on_step(time)
