@@ -122,7 +122,7 @@ def test_mangled_text_gets_one_line_and_no_traceback(seed):
         ('equation = "lap(u) = 1"\n[define]\ndegree = 8', "3:1", "above the first table"),
         ('equation = "lap(u) = a"\n[define]\na = "b"\nb = "1 + a"', "4:10", "by way of itself"),
         ('equation = "lap(u) = 1"\n[boundary]\nx+ = "u = 0"', "3:2", "face in quotes"),
-        ('equation = "lap(u) = 1"\n[boundary]\n"*" = "x*u + u_n = 0"', "3:1", "must be numbers"),
+        ('equation = "lap(u) = 1"\n[boundary]\n"*" = "x*u + u_nn = 0"', "3:1", "must be numbers"),
         ('equation = "lap(u) = π"'.encode("cp1253"), "1:22", "not UTF-8"),
     ],
     ids=lambda value: str(value)[:40],

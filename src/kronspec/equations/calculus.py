@@ -25,7 +25,7 @@ from .expression import (
     apply,
     nodes,
 )
-from .formula import steps_of
+from .formula import choices_at, steps_of
 
 # The operations whose Python operators simplify zeros and ones away.
 _ARITHMETIC: dict[Any, Callable[..., Expression]] = {
@@ -61,7 +61,9 @@ def directional_derivative(
     """
     changes: dict[Expression, Expression] = {}
     for node in nodes(expression, containing=symbol.name):
-        if isinstance(node, Operation):
+        if isinstance(node, Operation) and node.function in (np.real, np.imag, np.conj):
+            changes[node] = apply(node.function, changes[node.operands[0]])  # linear, with no slope
+        elif isinstance(node, Operation):
             changes[node] = ZERO
             for index, operand in enumerate(node.operands):
                 if operand in changes:
@@ -104,7 +106,8 @@ def frozen(expression: Expression, time: float) -> Expression:
             replaced[node] = Constant(as_number(data, "a coefficient")) if is_known else Given(data)
         else:
             replaced[node] = _rebuilt(node, [replaced.get(one, one) for one in node.operands])
-    return substitute(replaced.get(expression, expression), TIME, Constant(time))
+    expression = replaced.get(expression, expression)
+    return substitute(expression, TIME, Constant(time), choices_at(expression, time))
 
 
 def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:

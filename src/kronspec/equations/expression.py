@@ -26,14 +26,18 @@ class Expression:
         Those among them that an equation is solved for. With none, the expression is *known*.
     value : number or None
         The value of a `Constant`.
+    is_complex : bool
+        Whether a complex constant within can make its values complex. A `Given` does not count.
     """
 
     value: Any = None
+    is_complex = False
 
     def __init__(self, *operands: "Expression") -> None:
         self.operands = operands
         self.symbols: frozenset[str] = frozenset().union(*(part.symbols for part in operands))
         self.unknowns: frozenset[str] = frozenset().union(*(part.unknowns for part in operands))
+        self.is_complex = any(part.is_complex for part in operands)
 
     def __add__(self, other: "Expression | complex") -> "Expression":
         other = _as_expression(other)
@@ -69,14 +73,15 @@ class Constant(Expression):
     """A finite number, which is a float unless it has an imaginary part."""
 
     def __init__(self, value: complex) -> None:
-        if cmath.isnan(value):
-            raise ProblemError("its value is not a real number")
         if cmath.isinf(value):
             raise ProblemError(
                 "its value is infinite: a division by zero, or past the limit of 1.8e308"
             )
+        if cmath.isnan(value):
+            raise ProblemError("its value is not a real number")
         super().__init__()
         self.value = complex(value) if value.imag else float(value.real)
+        self.is_complex = bool(value.imag)
 
 
 class Symbol(Expression):
@@ -127,11 +132,12 @@ class Impulse(Symbol):
 
 
 class Operation(Expression):
-    """A NumPy ufunc of its operands, or `select`, point by point. `apply` makes one."""
+    """A NumPy function of its operands, or `select`, point by point. `apply` makes one."""
 
     def __init__(self, function: Callable[..., Any], *operands: Expression) -> None:
         super().__init__(*operands)
         self.function = function
+        self.is_complex &= function not in (np.abs, np.real, np.imag)
 
 
 class Derivative(Expression):
@@ -144,7 +150,7 @@ class Derivative(Expression):
 
 ZERO, ONE = Constant(0), Constant(1)
 TIME = Symbol("t")
-U, U_T, EIGENVALUE = Unknown("u"), Unknown("u_t"), Unknown("lambda")
+U, U_T, U_TT, EIGENVALUE = map(Unknown, ("u", "u_t", "u_tt", "lambda"))
 
 
 def _as_expression(value: Expression | complex) -> Expression:

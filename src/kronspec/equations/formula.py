@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,18 @@ import numpy as np
 from ..errors import ProblemError
 from ..fields.box import axis_name
 from ..fields.sampling.delta import Delta
-from .expression import ONE, TIME, Coordinate, Expression, Given, Impulse, Operation, nodes
+from .expression import (
+    ONE,
+    TIME,
+    Constant,
+    Coordinate,
+    Expression,
+    Given,
+    Impulse,
+    Operation,
+    nodes,
+    select,
+)
 
 # Each derivative multiplies a formula's length, so a few lines of text could take for ever.
 MAX_OPERATIONS = 10_000
@@ -40,6 +52,20 @@ def to_data(formula: Expression) -> Any:
     if TIME.name in formula.symbols:
         return lambda *points, t: _evaluate(steps, uses.copy(), points, t)
     return lambda *points: _evaluate(steps, uses.copy(), points, None)
+
+
+def choices_at(expression: Expression, time: float) -> dict[Expression, Expression]:
+    """What each `select` that has the time in it becomes at one time.
+
+    Putting the time into its operands would fail on a branch that is undefined but not chosen.
+    """
+    choices: dict[Expression, Expression] = {}
+    for node in nodes(expression, containing=TIME.name):
+        if isinstance(node, Operation) and node.function is select:
+            data = partial(to_data(node), t=time)
+            is_number = node.symbols == TIME.symbols and np.isfinite(data())
+            choices[node] = Constant(complex(data())) if is_number else Given(data)
+    return choices
 
 
 def _to_delta(formula: Expression) -> Delta:

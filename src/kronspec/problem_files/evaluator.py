@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -15,6 +16,7 @@ from ..equations.expression import (
     ONE,
     TIME,
     U_T,
+    U_TT,
     Constant,
     Coordinate,
     Expression,
@@ -46,13 +48,17 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
 }
-_CONSTANTS = {"pi": math.pi, "e": math.e}
+_REAL_ONLY = ("min", "max", "sign", "atan2", "arctan2")  # which need the order of the real line
+_COMPLEX_PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "conj": np.conj}
+_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j}
 _CALCULUS = {"lap": 1, "grad": 1, "div": 1, "dot": 2}  # with their numbers of arguments
-_UNRESERVED = {"where": 3, "delta": 1}  # likewise; a file may define these names for itself
+# Likewise. A file may define these names for itself.
+_UNRESERVED = {"where": 3, "delta": 1, **dict.fromkeys(_COMPLEX_PARTS, 1)}
 _LIKELY_MEANT = {
     "laplacian": "lap", "laplace": "lap", "nabla": "grad", "δu": "lap(u)", "δ": "lap", "pow": "^",
     "if": "where", "heaviside": "where", "step": "where", "dirac": "delta",
     "uxx": "u_xx", "uyy": "u_yy", "uzz": "u_zz", "ut": "u_t", "un": "u_n", "dudn": "u_n",
+    "utt": "u_tt", "j": "i", "re": "real", "im": "imag",
 }  # fmt: skip
 _VARIABLES = [*axis_names(MAX_DIMENSION), TIME.name]
 _UNKNOWN = re.compile(f"u(_[{''.join(_VARIABLES)}n]+)?")  # u and its derivatives
@@ -84,7 +90,7 @@ class Evaluator:
 
     def value(self, node: Node) -> Value:
         handlers: dict[str, Callable[[Node], Value]] = {
-            "number": lambda node: Constant(float(node.text)),
+            "number": self._number,
             "name": self._name,
             "call": self._call,
             "list": self._list,
@@ -117,6 +123,25 @@ class Evaluator:
             raise TextError(message, node.offset)
         return value
 
+    def _real(self, node: Node, use: str) -> Expression:
+        """A known scalar that is not complex. `use` names the operation that needs it so."""
+        value = require_known(self.scalar(node), use)
+        if value.is_complex:
+            message = f"{use} a complex number has no meaning: take its real, imag or abs"
+            raise TextError(message, node.offset)
+        return value
+
+    def _number(self, node: Node) -> Expression:
+        digits = node.text.rstrip("jJ")
+        if digits == node.text:
+            return Constant(float(digits))
+        if own := [name for name in self._defined if name.lower() == "j"]:
+            raise ProblemError(
+                f"this file defines {own[0]}, so {node.text[:40]} is ambiguous: write "
+                f"{digits[:40]}*{own[0]} for a product, or rename {own[0]} for an imaginary number"
+            )
+        return Constant(complex(0, float(digits)))
+
     def _list(self, node: Node) -> list[Expression]:
         if len(node.parts) != len(self._coordinates):
             raise ProblemError(f"a vector needs {len(self._coordinates)} entries on this box")
@@ -133,7 +158,7 @@ class Evaluator:
         return require_known(base, "a power of") ** exponent
 
     def _conditions(self, nodes: Iterable[Node]) -> list[Expression]:
-        return [require_known(self.scalar(node), "a comparison with") for node in nodes]
+        return [self._real(node, "a comparison with") for node in nodes]
 
     def _where(self, *parts: Node) -> Value:
         (condition,), (first, second) = self._conditions(parts[:1]), map(self.value, parts[1:])
@@ -177,8 +202,9 @@ class Evaluator:
         return self._check.within_limits(combine[sign](left, right))
 
     def _derivative(self, expression: Expression, axis: int) -> Expression:
-        if U_T.name in expression.symbols:
-            raise ProblemError("u_t cannot be differentiated in space")
+        for unknown in (U_T, U_TT):
+            if unknown.name in expression.symbols:
+                raise ProblemError(f"{unknown.name} cannot be differentiated in space")
         return self._check.within_limits(derivative(expression, axis))
 
     def _sum(self, terms: Iterable[Expression]) -> Expression:
@@ -191,19 +217,20 @@ class Evaluator:
             count = _UNRESERVED.get(name, count)
         if count is None:
             advice = suggestion(name, [*FUNCTIONS, *_CALCULUS, *_UNRESERVED], _LIKELY_MEANT)
-            if is_reserved(name) or node.text in self._defined or advice is None:
+            is_value = is_reserved(name) or name in _CONSTANTS or node.text in self._defined
+            if is_value or advice is None:
                 advice = f"write {node.text}*(...) for a product"
             raise ProblemError(f"unknown function {node.text[:40]!r}: {advice}")
         if len(parts) != count:
             raise ProblemError(f"{name} takes {counted(count, 'argument')}, not {len(parts)}")
-        if name in FUNCTIONS:
-            arguments = (require_known(self.scalar(part), f"{name} of") for part in parts)
-            return apply(FUNCTIONS[name], *arguments)
+        if name in _REAL_ONLY:
+            return apply(FUNCTIONS[name], *(self._real(part, f"{name} of") for part in parts))
+        if function := FUNCTIONS.get(name) or _COMPLEX_PARTS.get(name):
+            return apply(function, require_known(self.scalar(parts[0]), f"{name} of"))
         if name == "where":
             return self._where(*parts)
         if name == "delta":
-            argument = require_known(self.scalar(parts[0]), "delta of")
-            return delta_of(argument, len(self._coordinates))
+            return delta_of(self._real(parts[0], "delta of"), len(self._coordinates))
         if name == "dot":
             pairs = zip(*map(self._vector, parts))
             return self._sum(self._arithmetic("*", a, b) for a, b in pairs)
@@ -241,7 +268,7 @@ class Evaluator:
     def _advice(self, name: str) -> str:
         """What to do about an unknown name."""
         if name == TIME.name:
-            return "only an equation with u_t and a [time] table has a time"
+            return "only an equation with u_t or u_tt and a [time] table has a time"
         if name in _VARIABLES:
             return f"the box has only {', '.join(self._coordinates)}"
         if name in FUNCTIONS or name in _CALCULUS:
@@ -253,10 +280,10 @@ class Evaluator:
 
     def _unknown(self, letters: str) -> Expression:
         """The derivative of u that the letters after its underscore name."""
-        if letters == "t":
-            return U_T
+        if letters in ("t", "tt"):
+            return U_T if letters == "t" else U_TT
         if "t" in letters:
-            raise ProblemError("u_t is the only time derivative; or let z be the time, with u_zz")
+            raise ProblemError("u_t and u_tt are the only time derivatives; or let z be the time")
         result: Expression = U
         for letter in letters:
             if letter == "n" and self._face is not None:

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from ..equations.calculus import substitute
-from ..equations.expression import EIGENVALUE, TIME, ZERO, Expression, Impulse, U
+from ..equations.expression import EIGENVALUE, ZERO, Expression, Impulse, U
 from ..equations.strong_form import Expander
 from ..errors import ProblemError
 
@@ -31,8 +31,6 @@ def require_linear_product(left: Expression, right: Expression) -> None:
     for coefficient, operand in ((left, right), (right, left)):
         if Impulse.NAME in coefficient.symbols and operand.unknowns:
             raise ProblemError("a delta function can be a source or u0, but no coefficient")
-        if TIME.name in coefficient.symbols and U.name in operand.symbols:
-            raise ProblemError("a coefficient of u cannot depend on t; only a source or data can")
 
 
 class SizeCheck:

@@ -5,30 +5,27 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..equations.conditions import BoundaryCondition, Bounded, FaceCondition, Periodic, face_keys
-from ..equations.expression import ONE, TIME
+from ..equations.expression import ONE
 from ..equations.formula import to_data
 from ..equations.linear_equation import LinearEquation
 from ..equations.operators import Operator
 from ..errors import ProblemError
-from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, Face, as_box, axis_names
+from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, as_box, axis_names
 from ..fields.request import AUTO, as_breaks, as_degree, as_format, as_tolerance
 from ..fields.sampling.data import at_time
+from .boundary import read_boundary
 from .document import Document, Entry, FileError
 from .petsc_options import read_options
 from .reader import Reader, as_list
 
 KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
 _TABLES = ["breaks", "define", "boundary", "time", "eigen", "petsc"]
-_TIME_KEYS = ["u0", "dt", "times"]
-_NAMED_CONDITIONS: dict[str, Callable[[], BoundaryCondition]] = {
-    "periodic": Periodic,
-    "bounded": Bounded,
-}
+_TIME_KEYS = ["u0", "velocity", "dt", "times"]
 _LIKELY_MEANT = {
     "pde": "equation", "domain": "box", "n": "degree", "tolerance": "tol", "bc": "boundary",
-    "options": "petsc", "all": "*", "initial": "u0", "end": "times", "t_end": "times",
+    "options": "petsc", "initial": "u0", "end": "times", "t_end": "times",
     "step": "dt", "count": "k", "nev": "k", "shift": "target", "cuts": "breaks",
+    "v0": "velocity", "u1": "velocity", "u_t": "velocity",
 }  # fmt: skip
 
 Entries = dict[str, Entry]
@@ -75,7 +72,7 @@ def read_problem(name: str, raw: bytes) -> ProblemFile:
         raise top["format"].error("only a stationary problem can be solved in low rank")
     problem.keywords |= settings
     if "boundary" in top:
-        problem.keywords["bc"] = _read_boundary(top["boundary"], reader)
+        problem.keywords["bc"] = read_boundary(top["boundary"], reader)
     if "points" in top:
         problem.points = _read_points(top["points"], settings["box"], reader)
     if "exact" in top and problem.kind == "eigs":
@@ -146,11 +143,11 @@ def _problem_of(top: Entries, reader: Reader, equation: LinearEquation) -> Probl
     """The entry point that an equation calls for, with the arguments from it and its table."""
     if not equation.L._monomials:
         raise ProblemError("the equation has no term in u, such as lap(u)")
-    has_rate, has_eigenvalue = equation.rate.value != 0, bool(equation.B._monomials)
-    _match_table(top, "time", "u_t", has_rate, "u0, dt and times")
+    has_rate, has_eigenvalue = equation.has_time_derivative, bool(equation.B._monomials)
+    _match_table(top, "time", "u_t or u_tt", has_rate, "u0 and times")
     _match_table(top, "eigen", "lambda*u", has_eigenvalue, "k")
     if equation.stray.value != 0 or (has_eigenvalue and (has_rate or equation.source.value != 0)):
-        raise ProblemError("every term of an eigenproblem must have u in it, and none u_t")
+        raise ProblemError("every term of an eigenproblem must have u in it, and none u_t or u_tt")
     if has_eigenvalue:
         return _eigenproblem(equation, top["eigen"], reader)
     if has_rate:
@@ -171,61 +168,40 @@ def _eigenproblem(equation: LinearEquation, table: Entry, reader: Reader) -> Pro
     count = reader.whole_numbers(entries["k"]) if "k" in entries else 1
     keywords: dict[str, Any] = {"B": equation.B}
     if "target" in entries:
-        keywords["target"] = reader.number(entries["target"], entries["target"].value)
+        keywords["target"] = reader.complex_number(entries["target"], entries["target"].value)
     return ProblemFile("eigs", (equation.L, count), keywords)
 
 
 def _evolution(equation: LinearEquation, table: Entry, reader: Reader) -> ProblemFile:
-    entries = table.entries(_TIME_KEYS, _LIKELY_MEANT)
-    if missing := [key for key in _TIME_KEYS if key not in entries]:
-        raise table.error(f"this table lacks {' and '.join(missing)}")
-    if TIME.name in equation.rate.symbols:
-        raise ProblemError("the coefficient of u_t cannot depend on t")
-    operator = Operator(-ONE / equation.rate * equation.L._expression)
-    initial = at_time(reader.data(entries["u0"], entries["u0"].value), 0.0)
-    times = reader.numbers(entries["times"], entries["times"].value)
-    keywords = {
-        "dt": reader.number(entries["dt"], entries["dt"].value),
-        "f": to_data(equation.source / equation.rate),
-    }
-    return ProblemFile("evolve", (operator, initial, times), keywords)
-
-
-def _read_boundary(table: Entry, reader: Reader) -> dict[str, list[BoundaryCondition]]:
-    """The `bc` with a key for each face that has an entry, since u_n depends on the face."""
-    faces = [Face(axis, side) for axis in range(reader.dim) for side in (-1, 1)]
-    keys = [*(face.name for face in faces), *axis_names(reader.dim), "*"]
-    entries = table.entries(keys, _LIKELY_MEANT)
-
-    def condition(entry: Entry, text: Any, face: Face) -> BoundaryCondition:
-        if isinstance(text, str) and (word := text.strip().lower()) in _NAMED_CONDITIONS:
-            return _NAMED_CONDITIONS[word]()
-        return reader.equation(entry, text, partial(_face_condition, face), face)
-
-    bc = {}
-    for face in faces:
-        entry = next((entries[key] for key in face_keys(face) if key in entries), None)
-        if entry is not None:
-            bc[face.name] = [condition(entry, text, face) for text in as_list(entry.value)]
-    return bc
-
-
-def _face_condition(face: Face, equation: LinearEquation) -> FaceCondition:
-    has_others = equation.rate.value != 0 or equation.stray.value != 0 or equation.B._monomials
-    if has_others or not equation.L._monomials:
+    is_wave = equation.inertia.value != 0
+    if is_wave and equation.rate.value != 0:
         raise ProblemError(
-            "a condition needs u or u_n, and no u_t or lambda, as in 'u + 2*u_n = x'"
+            "an equation may have u_t or u_tt, but not both: damping is not supported"
         )
-    weights = {}
-    for scalar, factors, axes in equation.L._monomials:
-        if factors:
-            raise ProblemError("the coefficients of u and u_n in a condition must be numbers")
-        if any(axis != face.axis for axis in axes):
-            raise ProblemError(
-                f"a condition on {face.name} can differentiate only across it: use u_n"
-            )
-        weights[len(axes)] = scalar * face.side ** len(axes)
-    return FaceCondition(weights, to_data(equation.source))
+    entries = table.entries(_TIME_KEYS, _LIKELY_MEANT)
+    if missing := [key for key in ("u0", "times") if key not in entries]:
+        raise table.error(f"this table lacks {' and '.join(missing)}")
+    if "velocity" in entries and not is_wave:
+        raise entries["velocity"].error("only an equation with u_tt starts with a velocity")
+
+    def at_start(key: str) -> Any:
+        return at_time(reader.data(entries[key], entries[key].value), 0.0)
+
+    leading = equation.inertia if is_wave else equation.rate
+    operator = Operator(-ONE / leading * equation.L._expression)
+    try:
+        operator._at(0.0)
+    except ProblemError as error:
+        name = "u_tt" if is_wave else "u_t"
+        raise ProblemError(f"a coefficient, divided by that of {name}, at t = 0: {error}") from None
+    initial = at_start("u0")
+    times = reader.numbers(entries["times"], entries["times"].value)
+    keywords = {"f": to_data(equation.source / leading)}
+    if "dt" in entries:
+        keywords["dt"] = reader.number(entries["dt"], entries["dt"].value)
+    if is_wave:
+        keywords["velocity"] = at_start("velocity") if "velocity" in entries else 0.0
+    return ProblemFile("evolve", (operator, initial, times), keywords)
 
 
 def _read_points(entry: Entry, box: Box, reader: Reader) -> list[list[float]]:

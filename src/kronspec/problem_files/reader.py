@@ -55,9 +55,15 @@ class Reader:
                 raise ProblemError("this must be a known function, without u or lambda")
             return to_data(expression)
 
-    def number(self, entry: Entry, value: Any) -> float:
-        if not isinstance(number := self.data(entry, value), float):
+    def complex_number(self, entry: Entry, value: Any) -> complex:
+        """A number, which is a float unless it has an imaginary part."""
+        if not isinstance(number := self.data(entry, value), float | complex):
             raise entry.error("this must be a number, which cannot depend on x, y, z or t")
+        return number
+
+    def number(self, entry: Entry, value: Any) -> float:
+        if not isinstance(number := self.complex_number(entry, value), float):
+            raise entry.error(f"this must be a real number, but it is {number:g}", str(value))
         return number
 
     def numbers(self, entry: Entry, value: Any) -> list[float]:
