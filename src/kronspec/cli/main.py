@@ -40,9 +40,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("file", help="the problem file")
     solve.add_argument(
         "-o", "--output", action="append", default=[], metavar="FILE",
-        help="save the solution as .h5, or as .vtr for ParaView; may be repeated",
+        help="save the solution as .h5, or as .vtr or .pvd for ParaView; may be repeated",
     )  # fmt: skip
-    solve.add_argument("--plot", metavar="FILE", help="draw slices and the coefficients' decay")
+    solve.add_argument(
+        "--plot", metavar="FILE",
+        help="draw slices and the coefficients' decay, or animate a series in a .gif",
+    )  # fmt: skip
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     commands.add_parser("info", help="show the versions in use, and whether they fit together")
     return parser
@@ -88,9 +91,9 @@ def _refuse_misdirected(petsc: list[Option]) -> None:
     for name, value in petsc:
         if name in ("json", "plot", "output", "help", "version"):
             raise ProblemError(f"-{name} would go to PETSc: did you mean --{name}?")
-        if name in (*KEYS, "dt", "times", "target"):
+        if name in (*KEYS, "dt", "times", "velocity", "target"):
             raise ProblemError(f"-{name} would go to PETSc: set {name} in the problem file")
-        if re.fullmatch(r"[^:]*\.(h5|vtr|png)", value or name):
+        if re.fullmatch(r"[^:]*\.(h5|vtr|pvd|png)", value or name):
             raise ProblemError(f"-{name} would go to PETSc: write -o FILE or --plot FILE")
 
 

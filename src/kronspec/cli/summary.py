@@ -34,6 +34,8 @@ def summarize(
         summary["reports"] = reports
     points = np.reshape(problem.points, (-1, len(last.box)))
     values = np.array([u(*points.T) for u in states])
+    if np.iscomplexobj(labels):
+        values = values.astype(complex)
     summary |= {"points": problem.points, "values": _as_lists(values[0] if is_single else values)}
     if problem.exact is not None:
         times = [0.0] if is_single else labels

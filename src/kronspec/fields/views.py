@@ -1,6 +1,7 @@
-"""Fields sampled for the eye: slices for a picture, and a grid for ParaView."""
+"""Fields sampled for the eye: slices for a picture or an animation, and a grid for ParaView."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._types import Array
 from ..basis.interface import Basis
 from ..formats.tensor import Tensor
-from ..io import plots, vtk
+from ..io import animation, plots, vtk
 from ..io.atomic import FilePath
 from .box import axis_name, axis_names
 from .space import Space
@@ -33,8 +34,30 @@ class Viewable(Protocol):
 
 def plot(states: Mapping[str, Viewable], path: FilePath | None = None) -> Any:
     """A figure with a row of panels for each named field, or None off process 0. Collective."""
-    rows = [plots.Row(name, _slices(u), _profiles(u)) for name, u in states.items()]
+    rows = [
+        plots.Row(name, _slices(u, u._space, _peak([u], u._space)), _profiles(u))
+        for name, u in states.items()
+    ]
     return plots.draw(rows, path, next(iter(states.values()))._space.comm)
+
+
+def animate(path: FilePath, times: Sequence[float], states: Sequence[Viewable]) -> None:
+    """Write a GIF of a series, whose frames all show the same slices. Collective."""
+    space = _common_space(states)
+    peak = _peak(states, space)
+    animation.animate(path, times, (_slices(u, space, peak) for u in states), space.comm)
+
+
+def _common_space(states: Iterable[Viewable]) -> Space:
+    """A space that holds all the fields, which is complex if any of them is."""
+    spaces = [u._space for u in states]
+    dtype = np.result_type(*{space.dtype for space in spaces})
+    return replace(reduce(Space.joined, spaces), dtype=dtype)
+
+
+def _values(u: Viewable, lines: Iterable[Array], space: Space) -> Array:
+    """The values on a grid, in the scalar type of a space."""
+    return np.asarray(u(*np.ix_(*lines)), space.dtype)
 
 
 def _profiles(u: Viewable) -> dict[str, list[Array]]:
@@ -56,34 +79,51 @@ def _line(basis: Basis, count: int) -> Array:
     return np.concatenate([*parts, edges[-1:]])
 
 
-def _slices(u: Viewable) -> list[plots.Slice]:
-    """The whole field in one or two dimensions, and in three the planes through its peak."""
-    dim = u._space.dim
-    lines = {axis_name(k): _line(basis, _PIXELS[dim]) for k, basis in enumerate(u._space.bases)}
-    if dim < 3:
-        return [plots.Slice("", lines, u(*np.ix_(*lines.values())))]
-    peak, slices = _peak(u), []
+def _slices(u: Viewable, space: Space, peak: Array | None) -> list[plots.Slice]:
+    """The whole field, or the planes through a `peak`, on lines that suit `space`."""
+    lines = {axis_name(k): _line(basis, _PIXELS[space.dim]) for k, basis in enumerate(space.bases)}
+    if peak is None:
+        return [plots.Slice("", lines, _values(u, lines.values(), space))]
+    slices = []
     for axis, name in reversed(list(enumerate(lines))):
         plane = {**lines, name: peak[axis : axis + 1]}
-        values = u(*np.ix_(*plane.values())).squeeze(axis)
+        values = _values(u, plane.values(), space).squeeze(axis)
         del plane[name]
         slices.append(plots.Slice(f" at {name} = {peak[axis]:.4g}", plane, values))
     return slices
 
 
-def _peak(u: Viewable) -> Array:
-    """The point where |u| is largest. The box's centre is often on a nodal plane."""
-    lines = [_line(basis, _PEAK_SEARCH_POINTS) for basis in u._space.bases]
-    sizes = np.abs(u(*np.ix_(*lines)))
+def _peak(states: Iterable[Viewable], space: Space) -> Array | None:
+    """The point where any |u| is largest, or None below three dimensions, which need no planes.
+
+    The box's centre is often on a nodal plane.
+    """
+    if space.dim < 3:
+        return None
+    lines = [_line(basis, _PEAK_SEARCH_POINTS) for basis in space.bases]
+    sizes = reduce(np.maximum, (np.abs(u(*np.ix_(*lines))) for u in states))
     large = np.argwhere(sizes >= _NEAR_PEAK * sizes.max())
     central = large[np.abs(large - np.array(sizes.shape) // 2).sum(axis=1).argmin()]
     return np.array([line[i] for line, i in zip(lines, central)])
 
 
 def write_vtr(path: FilePath, states: Mapping[str, Viewable]) -> None:
-    """Write the values of named fields on a grid that is twice as fine. Collective."""
-    space = reduce(Space.joined, (u._space for u in states.values()))
-    counts = np.clip(2 * np.array(space.shape) - 1, _FEWEST_VTK_POINTS, _MOST_VTK_POINTS[space.dim])
-    lines = [*map(_line, space.bases, counts)]
+    """Write the values of named fields to one file. Collective."""
+    space = _common_space(states.values())
+    lines = _vtk_lines(space)
     arrays = ((name, u(*np.ix_(*lines))) for name, u in states.items())
     vtk.write_vtr(path, lines, arrays, space.comm)
+
+
+def write_pvd(path: FilePath, states: Mapping[float, Viewable]) -> None:
+    """Write fields by their times as a time series, with the same arrays at each. Collective."""
+    space = _common_space(states.values())
+    lines = _vtk_lines(space)
+    arrays = (_values(u, lines, space) for u in states.values())
+    vtk.write_pvd(path, lines, list(states), arrays, space.comm)
+
+
+def _vtk_lines(space: Space) -> list[Array]:
+    """The lines of a grid that is twice as fine as a space's own."""
+    counts = np.clip(2 * np.array(space.shape) - 1, _FEWEST_VTK_POINTS, _MOST_VTK_POINTS[space.dim])
+    return [*map(_line, space.bases, counts)]

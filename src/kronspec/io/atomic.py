@@ -3,7 +3,7 @@
 import errno
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -63,18 +63,33 @@ def replacing(path: FilePath, suffix: str | None = None) -> Iterator[Path]:
     Write it in place, since another file under its name would not have its permissions. Its name
     ends in `suffix`, for a writer that insists on one.
     """
-    target, sibling = _new_sibling(path, suffix)
-    try:
+    with replacing_together([path], suffix) as (sibling,):
         yield sibling
-        with open(sibling, "rb") as written:
-            with suppress(FileNotFoundError):
-                copy_permissions(target, written.fileno())
-            os.fsync(written.fileno())
-        os.replace(sibling, target)
-        _sync_folder(target.parent)
+
+
+@contextmanager
+def replacing_together(
+    paths: Sequence[FilePath], suffix: str | None = None
+) -> Iterator[list[Path]]:
+    """`replacing` for several files, which are renamed in order once all of them are on disk."""
+    pairs: list[tuple[Path, Path]] = []
+    try:
+        for path in paths:
+            pairs.append(_new_sibling(path, suffix))
+        yield [sibling for _, sibling in pairs]
+        for target, sibling in pairs:
+            with open(sibling, "rb") as written:
+                with suppress(FileNotFoundError):
+                    copy_permissions(target, written.fileno())
+                os.fsync(written.fileno())
+        for target, sibling in pairs:
+            os.replace(sibling, target)
+        for folder in {target.parent for target, _ in pairs}:
+            _sync_folder(folder)
     finally:
-        with suppress(OSError):
-            sibling.unlink(missing_ok=True)
+        for _, sibling in pairs:
+            with suppress(OSError):
+                sibling.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:

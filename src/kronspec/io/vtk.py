@@ -1,12 +1,15 @@
-"""Values on a rectilinear grid, for ParaView."""
+"""Values on a rectilinear grid, and time series of them, for ParaView."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from .._types import Array, Comm
 from ..parallel.collective import collective_errors
-from .atomic import FilePath, replacing
+from .atomic import FilePath, replacing, replacing_together
 from .extras import require
 
 _VTK_DIMENSION = 3
@@ -19,18 +22,69 @@ def write_vtr(
 
     Collective. Every process goes through `arrays`, and only process 0 keeps them.
     """
-    lines = [*lines, *[np.zeros(1)] * (_VTK_DIMENSION - len(lines))]
-    kept = {}
+    kept: dict[str, Array] = {}
     for name, values in arrays:
         if comm.rank == 0:
-            values = values.reshape([len(line) for line in lines])
-            parts = {name: values}
-            if np.iscomplexobj(values):
-                parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
-            kept.update({key: np.asfortranarray(part) for key, part in parts.items()})
+            kept |= _real_arrays(name, values)
     with collective_errors(comm):
         if comm.rank == 0:
             with replacing(path, ".vtr") as partial_file:
-                write = require("pyevtk.hl", "vtk").gridToVTK
-                # pyevtk adds the suffix itself, and so opens this very file.
-                write(str(partial_file.with_suffix("")), *lines, pointData=kept)
+                _write_grid(partial_file, lines, kept)
+
+
+def state_paths(collection: FilePath, count: int) -> list[Path]:
+    """The files that hold the states of a .pvd file, which lie beside it."""
+    path = Path(collection)
+    return [path.with_name(f"{path.stem}_t{index:04}.vtr") for index in range(count)]
+
+
+def write_pvd(
+    path: FilePath,
+    lines: Sequence[Array],
+    times: Sequence[float],
+    states: Iterable[Array],
+    comm: Comm,
+) -> None:
+    """Write a .vtr file with the array u for each time, and the .pvd file that lists them.
+
+    Collective. Every process goes through `states`. No file appears until all are complete.
+    """
+    paths = state_paths(path, len(times))
+    with ExitStack() as stack:
+        with collective_errors(comm):
+            if comm.rank == 0:
+                # The list comes last, so that it never names a file that is not there yet.
+                partial_files = stack.enter_context(replacing_together([*paths, path], ".vtr"))
+                partial_files[-1].write_bytes(_collection(times, paths))
+        for index, values in enumerate(states):
+            with collective_errors(comm):
+                if comm.rank == 0:
+                    _write_grid(partial_files[index], lines, _real_arrays("u", values))
+        with collective_errors(comm):
+            stack.close()
+
+
+def _collection(times: Sequence[float], paths: Sequence[Path]) -> bytes:
+    """The text of a .pvd file."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    listed = ElementTree.SubElement(root, "Collection")
+    for time, path in zip(times, paths):
+        ElementTree.SubElement(listed, "DataSet", timestep=str(time), part="0", file=path.name)
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n"
+
+
+def _real_arrays(name: str, values: Array) -> dict[str, Array]:
+    """An array, or the parts of a complex one, with VTK's three axes and order of entries."""
+    values = values.reshape(values.shape + (1,) * (_VTK_DIMENSION - values.ndim))
+    parts = {name: values}
+    if np.iscomplexobj(values):
+        parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
+    return {key: np.asfortranarray(part) for key, part in parts.items()}
+
+
+def _write_grid(path: Path, lines: Sequence[Array], arrays: Mapping[str, Array]) -> None:
+    """Write a file in place, whose name must end in .vtr."""
+    lines = [*lines, *[np.zeros(1)] * (_VTK_DIMENSION - len(lines))]
+    # pyevtk adds the suffix itself, and so opens this very file.
+    require("pyevtk.hl", "vtk").gridToVTK(str(path.with_suffix("")), *lines, pointData=arrays)
