@@ -47,6 +47,29 @@ def test_the_error_against_the_exact_solution_is_near_rounding(name, bound, resu
     assert result_of(name) <= bound
 
 
+def test_the_scattered_wave_matches_the_series_in_bessel_functions(result_of):
+    assert result_of("scattering") < 1e-8
+
+
+def test_the_channel_flow_has_the_known_growing_mode(result_of):
+    # The reference value of c for plane Poiseuille flow at α = 1 and Re = 8000, to 12 decimals.
+    assert result_of("orr_sommerfeld") == pytest.approx(0.247075060175 + 0.002664410371j, abs=1e-11)
+
+
+def test_the_pulse_on_the_membrane_matches_its_sine_series():
+    problem = read_problem("wave", (ROOT / "examples" / "wave.toml").read_bytes())
+    states = ks.evolve(*problem.arguments, **problem.keywords)
+    # The pulse is below rounding at the edges, so its coefficients are a Gaussian's transform.
+    k, (x, y) = np.arange(1, 80) * np.pi / 2, problem.points[0]
+    along_x, along_y = (
+        np.sqrt(np.pi / 60) * np.exp(-(k**2) / 240) * np.sin(k * (centre + 1)) ** 2
+        for centre in (x, y)
+    )
+    for t, u in zip(problem.arguments[2], states):
+        exact = along_x @ np.cos(np.hypot(k, k[:, None]) * t) @ along_y
+        assert u.report.resolved and u(x, y) == pytest.approx(exact, abs=1e-8)
+
+
 def test_mixed_conditions_give_the_reference_value_at_the_centre(result_of):
     assert result_of("mixed_conditions") == pytest.approx(cases.MIXED_FACES_CENTRE, abs=1e-7)
 
