@@ -49,7 +49,8 @@ def test_the_readme_example_is_resolved_and_prints_what_is_shown(tmp_path, monke
 @pytest.mark.parametrize("text", [text for name in PAGES for text in blocks(name, "toml")], ids=len)
 def test_problem_files(text):
     problem = read_problem("docs", text.encode())
-    assert ks.solve(*problem.arguments, **problem.keywords).report.residual < 1e-12
+    result = getattr(ks, problem.kind)(*problem.arguments, **problem.keywords)
+    assert (result if problem.kind == "solve" else result[-1]).report.residual < 1e-12
 
 
 def test_docstring_examples():
