@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import kronspec as ks
 from kronspec.discretize.discrete_problem import DiscreteProblem
-from kronspec.discretize.problem import Problem
+from kronspec.discretize.problem import Problem, Timing
 from kronspec.fields.request import Request
 from kronspec.fields.sampling.sampler import Sampler
 
@@ -31,7 +31,9 @@ def discrete():
     """u_t − a Δu = f, solved by `wave`."""
     request = Request([(0, 1), (-1, 1)], 20, None, None)
     operator, bc = -(conductivity * ks.laplacian(2)), ks.Dirichlet(wave)
-    problem = Problem(operator, bc, request, source=wave_rate, mass=ks.Id, has_time=True)
+    problem = Problem(
+        operator, bc, request, source=wave_rate, mass=ks.Id, timing=Timing(1, 1, True)
+    )
     return DiscreteProblem(problem, request.space(request.degree), request.tol)
 
 

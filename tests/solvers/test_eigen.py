@@ -188,14 +188,16 @@ def test_unsuitable_arguments_are_refused_with_the_reason(keywords, message):
         ks.eigs(-ks.laplacian(), 2, **keywords)
 
 
-def test_an_operator_that_is_far_from_normal_is_warned_of_or_refused():
-    with pytest.warns(ks.AccuracyWarning, match="ill-conditioned"):
-        values, fields = ks.eigs(14 * Dx - Dx**2, 3, box=PI_CUBE[:1])
-    # exp(7x) sin kx has the eigenvalue 49 + k².
-    assert np.abs(values / [50, 53, 58] - 1).max() < 100 * fields[0].report.error_estimate < 1e-2
-    for speed in (30, 100):
-        with pytest.raises(ks.ProblemError, match="too ill-conditioned"):
-            ks.eigs(speed * Dx - Dx**2, 3, box=PI_CUBE[:1])
+def test_an_operator_that_no_scaling_makes_normal_is_warned_of_or_refused():
+    # (∂ − ξ)⁴ is exp(ξx) ∂⁴ exp(−ξx), whose eigenvalues do not depend on ξ.
+    def beam(speed):
+        return ks.eigs((Dx - speed) ** 4, 2, box=PI_CUBE[:1], bc=[ks.Dirichlet(), ks.Neumann()])
+
+    with pytest.warns(ks.AccuracyWarning, match="not reached"):
+        values, fields = beam(6)
+    assert np.abs(values / beam(0)[0] - 1).max() < 100 * fields[0].report.error_estimate < 1e-2
+    with pytest.raises(ks.ProblemError, match="too ill-conditioned"):
+        beam(10)
 
 
 def test_a_degree_that_cannot_hold_the_nearest_wave_is_pointed_out():

@@ -22,6 +22,7 @@ from .problem import Problem, Source
 
 _FIRST_LOOK_POINTS = 4  # along each axis, for the size of the data to within a digit or so
 _ROUNDING = 100 * EPS  # data below this share of the other data has no detail that matters
+_CANCELLED = 1e-11  # a lower term below this share of the operator may be what rounding has left
 _HIGHEST_ON_LINES = 512  # past this degree, lines would cost more than a low-rank solve
 # A coefficient that needs more than the first degree makes its axis dense, and so holds it to the
 # second, whose decomposition takes seconds.
@@ -102,8 +103,14 @@ class DataSurvey:
             own_tol = tol if d.face else volume_tol
             least_scale = _ROUNDING * effect / d.gain / own_tol if d.sampler else 0.0
             needs.append(self._needed(d, own_tol, least_scale))
-        coefficients = [f for f in self._problem.coefficients.values() if f.constant is None]
-        return needs + [self._needed(_Datum(f, None), rough_tol) for f in coefficients]
+        scales = self._problem.scales
+        for orders, function in self._problem.coefficients.items():
+            if function.constant is None:
+                least_scale = _CANCELLED * scales.unit * scales.length_factor(orders) / rough_tol
+                is_leading = any(k == n > 0 for k, n in zip(orders, self._problem.orders))
+                least_scale *= not is_leading
+                needs.append(self._needed(_Datum(function, None), rough_tol, least_scale))
+        return needs
 
     def hold_to_dense_degree(self) -> None:
         """Lower the default limit along each axis on which a coefficient's matrix has no bands."""

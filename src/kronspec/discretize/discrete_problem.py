@@ -272,7 +272,8 @@ class DiscreteProblem:
 
     def lift(self, time: float = 0.0) -> list[Tensor]:
         """Tensors whose sum takes the boundary data at a time. Do not change them."""
-        if time == 0 or not self.problem.has_moving_data:
+        # There is none if all the data is in a weak form.
+        if time == 0 or not (self.problem.has_moving_data and self._first_lift):
             return self._first_lift
         (first,), (lift,) = self._first_lift, self.lifting(time).lift()
         return [lift - self.trial.coefficients(self.projected(lift - first))]

@@ -139,6 +139,8 @@ class Problem:
     weight : GridFunction or None
     coefficients, mass, preconditioner : Coefficients
         Those of the three operators, over the weight. The last two may be None.
+    undivided : Coefficients
+        Those of L itself.
     scales : Scales
     source : Source
     cautions : list of Caution
@@ -208,7 +210,7 @@ class Problem:
         )
 
         self._binder = Binder(request, self.cautions)
-        self._bound_before_weight = bound = self._bound(operator, "L")
+        self.undivided = bound = self._bound(operator, "L")
         equation = self._equation(bound)
         self.is_degenerate = bool(equation.degeneracies)
         self._check_well_posed(equation, has_mass=mass is not None)
@@ -228,7 +230,7 @@ class Problem:
         with self._naming_default_box(request):
             self.source = Source(source, self)
         for time in timing.survey_times[2:] if timing and self._moving else ():
-            later = self.at(time)._bound_before_weight
+            later = self.at(time).undivided
             if later.keys() == bound.keys():  # or else a term vanishes at just that time
                 self._check_well_posed(self._equation(later), True)
 
@@ -243,7 +245,7 @@ class Problem:
             other.weak = self.weak and self.weak.unbound()
             with collective_errors(self.comm):
                 operator = self._moving._at(time)
-            other._bound_before_weight = bound = other._bound(operator, "L")
+            other.undivided = bound = other._bound(operator, "L")
             other.coefficients = {key: divided(c, self.weight) for key, c in bound.items()}
         return other
 
@@ -251,7 +253,12 @@ class Problem:
         """The κ of a condition κ u + ∂ₙu = g whose weights vary."""
         assert constraint.varying is not None
         rate = at_time(constraint.varying[0], self.time)
-        return Sampler(rate, self.dim, f"Robin's a/b on {constraint.place}", self.cautions)
+        return Sampler(
+            rate,
+            self.dim,
+            f"Robin's a/b on {constraint.place}, where b must not vanish,",
+            self.cautions,
+        )
 
     @property
     def forgets_detail(self) -> bool:

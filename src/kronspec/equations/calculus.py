@@ -110,6 +110,16 @@ def frozen(expression: Expression, time: float) -> Expression:
     return substitute(expression, TIME, Constant(time), choices_at(expression, time))
 
 
+def rewritten(expression: Expression, rule: Callable[[Expression], Expression]) -> Expression:
+    """The expression with a rule applied to each node, after its operands."""
+    new: dict[Expression, Expression] = {}
+    for node in nodes(expression):
+        operands = [new[operand] for operand in node.operands]
+        is_same = all(a is b for a, b in zip(operands, node.operands))
+        new[node] = rule(node if is_same else _rebuilt(node, operands))
+    return new[expression]
+
+
 def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
     """A node like this one, with other operands."""
     if isinstance(node, Derivative):

@@ -34,7 +34,10 @@ class Operator:
         return any(depends_on_time(f.data) for term in self._monomials for f in term.factors)
 
     def _at(self, time: float) -> "Operator":
-        return Operator(frozen(self._expression, time))
+        try:
+            return Operator(frozen(self._expression, time))
+        except ProblemError as error:
+            raise ProblemError(f"a coefficient fails at t = {time:.6g}: {error}") from None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Operands first, so that pickle need not recurse down a long sum.
@@ -99,12 +102,15 @@ def _as_text(term: Monomial) -> str:
 
 def as_operator(value: Any) -> Operator:
     """An operator as it is, and data as the operator that multiplies by it."""
-    if isinstance(value, Operator):
-        return value
+    return value if isinstance(value, Operator) else Operator(as_expression(value) * U)
+
+
+def as_expression(value: Any) -> Expression:
+    """A user's data as a node of the tree."""
     if is_number(value):
-        return Operator(Constant(as_number(value, "a coefficient")) * U)
+        return Constant(as_number(value, "a coefficient"))
     if callable(value):
-        return Operator(Given(value) * U)
+        return Given(value)
     raise ProblemError(
         "a coefficient must be a number, a callable, a Field or a Separable, "
         f"not {type(value).__name__}"

@@ -31,10 +31,12 @@ _TENSORS = 4  # that a full interpolation holds at once
 _TAIL_DEGREES = 4
 
 
-def approximate(data: Data, request: Request) -> tuple[Space, Tensor, Report]:
+def approximate(
+    data: Data, request: Request, label: str = "the data"
+) -> tuple[Space, Tensor, Report]:
     """The space, the coefficients and the report of `Field.interpolate`."""
     tol, finest = request.tol, request.space(request.max_degree)
-    sampler = checked_sampler(data, finest.dim, "the data", request.comm)
+    sampler = checked_sampler(data, finest.dim, label, request.comm)
     if request.breaks is not None:
         return approximate_on_pieces(sampler, request)
     format_error, shortfalls, doubt = 0.0, [], None
@@ -118,7 +120,7 @@ def resolved_interpolant(
 
 def _interpolant(function: GridFunction, space: Space, tol: float) -> tuple[Tensor, float]:
     """The coefficients in a space, and the relative error that its format has left in them."""
-    _require_memory(space)
+    require_memory(space)
     interpolator = interpolator_for(space, tol)
     return interpolator.coefficients(function), interpolator.error
 
@@ -130,7 +132,7 @@ def _surveyed(function: GridFunction, finest: Space, tol: float) -> tuple[Space,
     return space, missed_by_cross(function, finest, found, tol)
 
 
-def _require_memory(space: Space) -> None:
+def require_memory(space: Space) -> None:
     if space.format.is_low_rank:
         return
     entries = _TENSORS * math.prod(space.shape) / space.comm.size

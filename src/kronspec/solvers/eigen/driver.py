@@ -51,12 +51,13 @@ class EigenDriver:
         problem: Problem,
         count: int,
         target: complex,
+        tol: float,
         request: Request,
         options: SolverOptions,
     ) -> None:
         assert problem.mass is not None
         self._problem, self._count, self._target = problem, count, target
-        self._tol, self._options = request.tol, options
+        self._tol, self._options = tol, options
         self._max_degree, self._is_fixed = request.max_degree, request.degree is not None
         # B may change sign, and then its plain mean says nothing of its size.
         mass = Scales(problem.mass, problem.orders, problem.box, problem.comm, _mean_modulus)

@@ -99,8 +99,7 @@ class RayleighRitz:
 
     def _solution(self, value: complex, weights: Array) -> Solution:
         discrete, subspace, unknowns = self._discrete, self._subspace, self._combination(weights)
-        u = self._field(unknowns)
-        u = u * (_phase(u) / u.norm())
+        u = normalized(self._field(unknowns))
         residual, misfit = self._residual(value, unknowns), discrete.lifting().misfit(u._tensor)
         accuracy = accuracy_from_decay(
             u,
@@ -173,6 +172,11 @@ class RayleighRitz:
     def _field(self, unknowns: Array) -> Field:
         trial = self._discrete.trial
         return Field(trial.space, trial.coefficients(trial.tensor(unknowns)))
+
+
+def normalized(u: Field) -> Field:
+    """The multiple of unit norm, with a phase that does not depend on rounding errors."""
+    return u * (_phase(u) / u.norm())
 
 
 def _phase(u: Field) -> complex:

@@ -1,8 +1,11 @@
 """`eigs`."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +13,22 @@ from ..._types import Array
 from ...basis.decay import EPS
 from ...discretize.problem import SAFE_UNITS, Problem
 from ...equations.operators import Id, Operator, as_operator
-from ...errors import ProblemError, warn_inaccurate
+from ...errors import ConvergenceError, ProblemError, warn_inaccurate
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.request import Request
 from ...fields.sampling.data import as_number
 from ...parallel.collective import collective_errors, require_same
+from ...parallel.messages import broadcast
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
+from ..accuracy import Accuracy
+from ..estimator.attempt import Solution
 from ..piece_adaptivity import adaptivity_for
 from .attempt import EigenAttempt
 from .driver import EigenDriver
+from .scaling import Scaling, nearer_target
 
 # SLEPc takes a vector for a null vector by an absolute test, so the operator is kept large.
 _SAFE_UNITS = 1e-2, SAFE_UNITS[1]
@@ -57,7 +64,7 @@ def eigs(
         Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`.
     k : int
         How many, counting a repeated eigenvalue as often as it occurs.
-    target : float
+    target : float or complex
         It may be an eigenvalue itself.
     B : operator or data, default Id
         Of no higher order than L.
@@ -90,14 +97,96 @@ def eigs(
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         _require_homogeneous(problem)
 
-        driver = EigenDriver(problem, int(k), target, request, settings)
-        adaptivity = adaptivity_for(problem, request, request.tol, driver.vectors)
-        mass = [*(problem.mass or {}).values()]
-        space = adaptivity.first_space(problem, mass, least_degree=driver.least_degree)
-        last = adaptivity.refine(space, driver.solve_on)
-        _check_trustworthy(last)
-        last.accuracy.warn(request.tol, request.must_meet_tol, adaptivity.cause)
-        return last.values, [solution.reported(request.tol) for solution in last.solutions]
+        search = partial(_search, count=int(k), request=request, options=settings)
+        found = None
+        if (scaling := Scaling.of(problem)) is not None:
+            # A velocity that is infinite on a face, say, may be harder to solve for once scaled.
+            with suppress(ConvergenceError):
+                found = _search_scaled(scaling, L, B, target, request, search)
+        found = found or search(problem, target, request.tol)
+        found.warn(request)
+        return found.values, [solution.reported(request.tol) for solution in found.solutions]
+
+
+class _Found(NamedTuple):
+    """Eigenpairs, why they are no better, and any doubt that they are the nearest.
+
+    `value_error` is the eigenvalues' relative error, where it is known apart from the functions'.
+    """
+
+    values: Array
+    solutions: list[Solution]
+    cause: str
+    doubt: str
+    value_error: float | None = None
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy.worst([solution.accuracy for solution in self.solutions])
+
+    def with_better_functions(self, other: "_Found") -> "_Found":
+        error = other.accuracy.relative
+        gaps = np.abs(other.values - self.values) / (np.abs(self.values).max() or 1.0)
+        is_better = error < self.accuracy.relative and gaps.max() < math.sqrt(error)
+        return self._replace(solutions=other.solutions) if is_better else self
+
+    def warn(self, request: Request) -> None:
+        if self.doubt:
+            warn_inaccurate(self.doubt)
+        accuracy = self.accuracy if self.solutions[1:] else self.solutions[0].accuracy
+        if self.value_error is None or self.cause or accuracy.is_void:
+            accuracy.warn(request.tol, request.must_meet_tol, self.cause)
+        elif request.must_meet_tol and not accuracy.meets(request.tol):
+            warn_inaccurate(
+                "strong convection makes the eigenfunctions ill-conditioned: their relative error "
+                f"is about {accuracy.relative:.1e}, and the eigenvalues' {self.value_error:.1e}"
+            )
+
+
+def _search(
+    problem: Problem,
+    target: complex,
+    tol: float,
+    count: int,
+    request: Request,
+    options: SolverOptions,
+) -> _Found:
+    driver = EigenDriver(problem, count, target, tol, request, options)
+    adaptivity = adaptivity_for(problem, request, tol, driver.vectors)
+    mass = [*(problem.mass or {}).values()]
+    space = adaptivity.first_space(problem, mass, least_degree=driver.least_degree)
+    last = adaptivity.refine(space, driver.solve_on)
+    _refuse_spurious(last)
+    doubt = ""
+    if any(needed > n for needed, n in zip(last.wave_degree, last.space.resolution)):
+        doubt = (
+            "an eigenvalue nearer to the target may have been missed: the waves around it "
+            f"need degree {last.wave_degree} or so, and the degree is {last.accuracy.degree}"
+        )
+    return _Found(last.values, last.solutions, adaptivity.cause, doubt)
+
+
+def _search_scaled(
+    scaling: Scaling,
+    L: Operator,
+    B: Operator,
+    target: complex,
+    request: Request,
+    search: Callable[[Problem, complex, float], _Found],
+) -> _Found:
+    L, B = scaling.operator(L), scaling.operator(B)
+    scaled = Problem(L, scaling.conditions, request, mass=B, safe_units=_SAFE_UNITS)
+    tol = max(request.tol / scaling.magnification, EPS)
+    found = search(scaled, nearer_target(scaled, target), tol)
+    condition = max(scaling.condition(one.field) for one in found.solutions)
+    undone = [scaling.undone(one, request.degree is not None) for one in found.solutions]
+    found = found._replace(solutions=undone, value_error=found.accuracy.relative)
+    error = found.accuracy.relative
+    if broadcast(request.comm, error > request.tol and condition < math.log(min(error, 1) / EPS)):
+        # Where an eigenfunction is small and exp(φ) large, the scaling does the harm.
+        with suppress(ProblemError, ConvergenceError):
+            return found.with_better_functions(search(scaling.problem, target, request.tol))
+    return found
 
 
 def _require_homogeneous(problem: Problem) -> None:
@@ -110,24 +199,18 @@ def _require_homogeneous(problem: Problem) -> None:
             raise ProblemError(f"eigs needs homogeneous conditions, but {data.label} is not 0")
 
 
-def _check_trustworthy(attempt: EigenAttempt) -> None:
-    """Refuse eigenvalues that may be spurious, and warn if one may be missing."""
-    worst, wave_degree = attempt.accuracy, attempt.wave_degree
+def _refuse_spurious(attempt: EigenAttempt) -> None:
+    worst = attempt.accuracy
     if attempt.is_hopeless:
         condition = worst.rounding / worst.scale / EPS
         raise ProblemError(
             "the eigenvalues are too ill-conditioned for double precision, with a condition "
-            f"number of {condition:.0e} or more, and would be spurious. With strong "
-            "convection ξ·∇u − Δu, substitute u = exp(ξ·x/2) v, which makes L self-adjoint"
+            f"number of {condition:.0e} or more, and would be spurious. Strong convection "
+            "is the usual cause, where it is no gradient and so cannot be scaled away"
         )
     if worst.truncation > _SPURIOUS * worst.scale:
         value = attempt.values[np.argmax([one.accuracy.relative for one in attempt.solutions])]
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "
             f"of {value:.6g} is not resolved at all, so that value may be spurious"
-        )
-    if any(needed > n for needed, n in zip(wave_degree, attempt.space.resolution)):
-        warn_inaccurate(
-            f"an eigenvalue nearer to the target may have been missed: the waves around it "
-            f"need degree {wave_degree} or so, and the degree is {worst.degree}"
         )

@@ -1,0 +1,109 @@
+"""`evolve` without a dt, waves, and operators that move, against closed forms."""
+
+import numpy as np
+import pytest
+from cases import error, sines
+from numpy import cos, exp, pi, sin
+
+import kronspec as ks
+from kronspec import Dirichlet, Dx, Robin
+
+on_two = pytest.mark.processes(2)
+LINE = {"box": [(0, pi)]}
+
+
+def assert_meets(u, exact, bound, method):
+    assert u.report.resolved and u.report.covers == "space and time" and method in u.report.method
+    assert error(u, exact) < bound
+
+
+@on_two
+def test_heat_and_a_wave_take_no_steps():
+    for t, u in zip((0.01, 0.1), ks.evolve(ks.laplacian(), sines, [0.01, 0.1])):
+        assert_meets(u, lambda *p, t=t: exp(-3 * pi**2 * t) * sines(*p), 1e-12, "exponential")
+    (u,) = ks.evolve(ks.laplacian(), sines, [10], velocity=0)
+    assert_meets(u, lambda *p: cos(3**0.5 * pi * 10) * sines(*p), 1e-11, "exponential")
+
+
+@on_two
+def test_a_coherent_state_keeps_its_norm():
+    def coherent(x, y, z, t):
+        def one(x, a):
+            phase = t + a * x * sin(2 * t) - a * a * sin(4 * t) / 4
+            return exp(-((x - a * cos(2 * t)) ** 2) / 2 - 1j * phase) / pi**0.25
+
+        return one(x, 1) * one(y, 0) * one(z, -0.5)
+
+    L = 1j * (ks.laplacian() - (lambda x, y, z: x * x + y * y + z * z))
+    (u,) = ks.evolve(L, coherent, [1], box=[(-8, 8)] * 3, tol=1e-8)
+    assert_meets(u, lambda *p: coherent(*p, 1), 1e-8, "exponential")
+    assert abs(u.norm() - 1) < 1e-8
+
+
+@on_two
+def test_other_diffusion_takes_the_exponential_in_a_krylov_space():
+    pulse = lambda x: exp(-100 * (x + 0.5) ** 2)
+    (u,) = ks.evolve(0.01 * Dx**2 - Dx, pulse, [0.5], box=[(-2, 2)], tol=1e-9)
+    assert_meets(u, lambda x: exp(-100 * x * x / 3) / 3**0.5, 1e-9, "Krylov")
+
+
+@on_two
+@pytest.mark.parametrize("a", [lambda t: 1 + t, lambda x, t=0: 1 + t])
+def test_a_coefficient_gets_the_time(a):
+    (u,) = ks.evolve(a * Dx**2, sin, [1], **LINE)
+    assert_meets(u, lambda x: exp(-1.5) * sin(x), 1e-12, "Radau")
+    (u,) = ks.evolve(a * Dx**2, sin, [1], dt=0.5, **LINE)
+    assert error(u, lambda x: sin(x) / 1.75 / 2) < 1e-12 and "in space only" in str(u.report)
+
+
+@on_two
+def test_a_robin_weight_that_moves():
+    exact, weight = lambda x, t: exp(-t) * cos(x), lambda t: 2 + sin(3 * t)
+    bc = {"x-": ks.Neumann(), "x+": Robin(weight, 1, lambda x, t: weight(t) * exact(x, t))}
+    (u,) = ks.evolve(Dx**2, cos, [1], bc=bc, tol=1e-10, **LINE)
+    assert_meets(u, lambda x: exact(x, 1), 1e-10, "Radau")
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-9])
+def test_a_resonant_wave_is_not_damped_and_its_global_error_is_known(tol):
+    force = lambda x, t: sin(x) * cos(t)
+    (u,) = ks.evolve(Dx**2, 0, [60], velocity=0, f=force, tol=tol, degree=18, **LINE)
+    exact = lambda x: 30 * sin(60) * sin(x)
+    assert_meets(u, exact, 30 * tol, "Radau")
+    assert 0.2 < u.report.error_estimate / error(u, exact) < 20
+
+
+def test_a_wave_that_enters_through_a_face():
+    wave = lambda x, t: sin(3 * (x - t))
+    start = {"velocity": lambda x: -3 * cos(3 * x), "bc": Dirichlet(wave), "box": [(-1, 1)]}
+    (u,) = ks.evolve(Dx**2, wave, [1], tol=1e-9, **start)
+    assert_meets(u, lambda x: wave(x, 1), 1e-9, "Radau")
+    (u,) = ks.evolve(Dx**2, wave, [1], dt=0.25, **start)
+    assert error(u, lambda x: wave(x, 1)) < 1e-7 and u.report.iterations == 4
+
+
+def test_a_source_that_is_switched_on():
+    switched = lambda x, t: sin(x) * (t > 0.377)
+    (u,) = ks.evolve(Dx**2, 0, [1], f=switched, tol=1e-6, degree=14, **LINE)
+    assert_meets(u, lambda x: sin(x) * (1 - exp(0.377 - 1)), 1e-6, "Radau")
+
+
+@on_two
+@pytest.mark.parametrize("steps", [{}, {"dt": 0.02, "options": {"ts_type": "cn"}}])
+def test_data_that_turns_complex_after_the_start(steps):
+    (u,) = ks.evolve(Dx**2, 0, [1], f=lambda x, t: 1j * t * sin(x), **steps, **LINE)
+    assert error(u, lambda x: 1j * exp(-1) * sin(x)) < (1e-4 if steps else 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("L", "keywords", "message"),
+    [
+        (Dx**2, {"options": {"ts_type": "cn"}}, "Give a dt as well"),
+        (Dx**2, {"velocity": 0, "dt": 1, "options": {"ts_rtol": 1e-3}}, "a scheme of its own"),
+        (-(Dx**2), {}, "backward"),
+        ((lambda t: 1 if t < 0.5 else np.inf) * Dx**2, {}, "a coefficient fails at t = 0.71"),
+    ],
+)
+def test_refusals(L, keywords, message):
+    with pytest.raises(ks.ProblemError, match=message):
+        ks.evolve(L, sin, [1], **keywords, **LINE)
