@@ -107,3 +107,16 @@ def test_data_that_turns_complex_after_the_start(steps):
 def test_refusals(L, keywords, message):
     with pytest.raises(ks.ProblemError, match=message):
         ks.evolve(L, sin, [1], **keywords, **LINE)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("keywords", [{"tol": 1e-9}, {"dt": 0.25, "degree": 8}])
+def test_boundary_data_may_be_zero_at_either_end_of_a_run(start, keywords):
+    # u = (t − start) + (x² − 1)/2, which every scheme follows exactly.
+    def exact(x, t):
+        return t - start + (x**2 - 1) / 2
+
+    wall = ks.Dirichlet(lambda t: t - start)
+    (u,) = ks.evolve(ks.Dx**2, lambda x: exact(x, 0), [1], bc=wall, box=[(-1, 1)], **keywords)
+    x = np.linspace(-1, 1, 9)
+    assert np.abs(u(x) - exact(x, 1)).max() < 1e-9

@@ -272,11 +272,14 @@ class DiscreteProblem:
 
     def lift(self, time: float = 0.0) -> list[Tensor]:
         """Tensors whose sum takes the boundary data at a time. Do not change them."""
-        # There is none if all the data is in a weak form.
-        if time == 0 or not (self.problem.has_moving_data and self._first_lift):
+        if time == 0 or not self.problem.has_moving_data:
             return self._first_lift
-        (first,), (lift,) = self._first_lift, self.lifting(time).lift()
-        return [lift - self.trial.coefficients(self.projected(lift - first))]
+        # There is none where the data is zero, or all in a weak form.
+        first, now = self._first_lift, self.lifting(time).lift()
+        if not first and not now:
+            return []
+        (start,), (lift,) = first or [now[0] * 0.0], now or [first[0] * 0.0]
+        return [lift - self.trial.coefficients(self.projected(lift - start))]
 
     @cached_property
     def _first_lifting(self) -> Lifting:
