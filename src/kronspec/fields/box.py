@@ -69,6 +69,15 @@ def as_axis(axis: Any, dim: int) -> int:
     raise ProblemError(f"axis must be 0 to {dim - 1} or one of {names}, not {axis!r}")
 
 
+def as_face(name: Any, dim: int) -> Face:
+    """The face that a user gave by its name, such as "x+"."""
+    faces = [Face(axis, side) for axis in range(dim) for side in (-1, 1)]
+    names = [face.name for face in faces]
+    if not isinstance(name, str) or name not in names:
+        raise ProblemError(f"face must be one of {names}, not {name!r}")
+    return faces[names.index(name)]
+
+
 def volume(box: Box) -> float:
     return math.prod(2 * side.half_width for side in box)
 

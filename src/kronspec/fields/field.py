@@ -11,13 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from .._types import Array, Comm, Shape
-from ..basis.decay import EPS
 from ..basis.interface import Basis
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.polynomial import ChebyshevBasis
 from ..errors import ProblemError
-from ..formats.cp import CP
-from ..formats.format import Format
 from ..formats.full import FullTensor
 from ..formats.scaling import power_of_two_near
 from ..formats.tensor import Tensor
@@ -30,19 +27,18 @@ from ..parallel.memory import memory_shortage
 from ..parallel.messages import broadcast
 from ..parallel.threads import limited_blas_threads
 from .approximation import approximate
-from .box import Box, as_axis, as_box
+from .box import Box, as_axis, as_box, as_face
 from .evaluation import evaluate, on_long_line
+from .extrema import greatest, least
 from .grid import Grid
+from .parts import conjugate, imaginary_part, real_part
 from .pieces.restriction import restricted_space
+from .products import synthesis
 from .report import Report
 from .request import Request
-from .sampling.data import Data, TensorData, is_number
+from .sampling.data import Data, TensorData
 from .space import Space
 from .views import plot
-
-# A full field and a low-rank one combine in the full format, unless the low-rank one's degree
-# would make the result so many times larger.
-_TOLERABLE_GROWTH = 8
 
 
 class _SharedFieldError(ProblemError, TypeError):
@@ -53,8 +49,9 @@ class Field(TensorData):
     """A polynomial on a box, u = Σ c_ijk T_i(x) T_j(y) T_k(z), shared among the processes.
 
     With `breaks` it is one such polynomial on each piece.
-    Fields come from the solvers and `Field.interpolate`. They can be called, added, subtracted
-    and scaled, and used as data. Methods are collective; attributes are local.
+    Fields come from the solvers and `Field.interpolate`. They can be called and used as data.
+    With each other and with numbers, ``+ - * / **``, `abs` and NumPy's ufuncs give a field that is
+    resolved to rounding error. Those and the methods are collective; attributes are local.
 
     Examples
     --------
@@ -62,9 +59,9 @@ class Field(TensorData):
     >>> u = ks.Field.interpolate(lambda x, y: x * y**2, box=[(0, 1), (0, 3)])
     >>> round(u.integral(), 12), round(float(u.diff("y")(0.5, 2.0)), 12)
     (4.5, 2.0)
+    >>> round((u * u - u).min(), 12), round(u.diff("x").integral(face="x+"), 12)
+    (-0.25, 9.0)
     """
-
-    __array_ufunc__ = None  # so that a NumPy scalar times a Field is a Field
 
     def __init__(self, space: Space, tensor: Tensor, report: Report | None = None) -> None:
         # Members with an underscore are for all of kronspec, and are no promise to users.
@@ -121,6 +118,16 @@ class Field(TensorData):
         """How the field was computed. None for the result of arithmetic or `diff`."""
         return self._report
 
+    @property
+    def real(self) -> "Field":
+        """The real part."""
+        return Field(self._space, real_part(self._tensor))
+
+    @property
+    def imag(self) -> "Field":
+        """The imaginary part, as a real field."""
+        return Field(self._space, imaginary_part(self._tensor))
+
     @limited_blas_threads()
     def __call__(self, *coordinates: Any) -> Any:
         """The values at points. The coordinates broadcast, and may differ between processes."""
@@ -149,11 +156,33 @@ class Field(TensorData):
             require_same(comm, box=space.box)
             return Field(space, space.transferred(self._tensor, self._space))._simplified()
 
-    def integral(self) -> Any:
-        """The integral over the box."""
+    def integral(self, face: str | None = None) -> Any:
+        """The integral over the box, or over a face such as "x+": in 1-D, the value there."""
         rows = [basis.integrals()[None] for basis in self._space.bases]
-        with self._collective("integral"):
+        with self._collective("integral") as comm:
+            require_same(comm, face=repr(face))
+            if face is not None:
+                axis, side = as_face(face, self._space.dim)
+                rows[axis] = self._space.bases[axis].vandermonde(np.array([float(side)]))
             return self._tensor.contracted(rows).item()
+
+    @limited_blas_threads()
+    def min(self) -> float:
+        """The least value of a real field in the closed box, on either side of any cut."""
+        with self._collective("min"):
+            self._require_real("minimum")
+            return least(self._space, self._tensor).value
+
+    @limited_blas_threads()
+    def max(self) -> float:
+        """The greatest value of a real field in the closed box, on either side of any cut."""
+        with self._collective("max"):
+            self._require_real("maximum")
+            return greatest(self._space, self._tensor).value
+
+    def conj(self) -> "Field":
+        """The complex conjugate."""
+        return Field(self._space, conjugate(self._tensor))
 
     @limited_blas_threads()
     def norm(self) -> float:
@@ -188,36 +217,47 @@ class Field(TensorData):
         with collective_call(self._space.comm, "plot"):
             return plot({"u": self}, path)
 
-    def __add__(self, other: "Field | float") -> "Field":
-        if not isinstance(other, Field):
-            if not is_number(other):
-                return NotImplemented
-            other = self._constant(other * 1.0)
-        space = self._common_space(other)
-        first, second = (u._moved_to(space) for u in (self, other))
-        result = first + second
-        if space.format.is_low_rank:
-            result = result.truncated(EPS * max(first.norm(), second.norm()))
-        return Field(space, result)
+    def __add__(self, other: "Field | complex") -> "Field":
+        return _applied(np.add, self, other)
 
-    __radd__ = __add__
+    def __radd__(self, other: complex) -> "Field":
+        return _applied(np.add, other, self)
 
-    def __sub__(self, other: "Field | float") -> "Field":
-        return self + -other if isinstance(other, Field) or is_number(other) else NotImplemented
+    def __sub__(self, other: "Field | complex") -> "Field":
+        return _applied(np.subtract, self, other)
 
-    def __rsub__(self, other: float) -> "Field":
-        return (-self).__add__(other)
+    def __rsub__(self, other: complex) -> "Field":
+        return _applied(np.subtract, other, self)
 
-    def __mul__(self, factor: complex) -> "Field":
-        return Field(self._space, self._tensor * factor) if is_number(factor) else NotImplemented
+    def __mul__(self, other: "Field | complex") -> "Field":
+        return _applied(np.multiply, self, other)
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: complex) -> "Field":
+        return _applied(np.multiply, other, self)
 
-    def __truediv__(self, divisor: complex) -> "Field":
-        return self * (1 / divisor) if is_number(divisor) else NotImplemented
+    def __truediv__(self, other: "Field | complex") -> "Field":
+        return _applied(np.divide, self, other)
+
+    def __rtruediv__(self, other: complex) -> "Field":
+        return _applied(np.divide, other, self)
+
+    def __pow__(self, other: "Field | complex") -> "Field":
+        return _applied(np.power, self, other)
+
+    def __rpow__(self, other: complex) -> "Field":
+        return _applied(np.power, other, self)
 
     def __neg__(self) -> "Field":
-        return self * -1.0
+        return _applied(np.negative, self)
+
+    def __pos__(self) -> "Field":
+        return _applied(np.positive, self)
+
+    def __abs__(self) -> "Field":
+        return _applied(np.absolute, self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return _applied(ufunc, *inputs, method=method, **keywords)
 
     def __repr__(self) -> str:
         ranks = f" and ranks {self.ranks}" if self.ranks else ""
@@ -294,28 +334,11 @@ class Field(TensorData):
         pieces = {k: (b.cuts, b.degrees) for k, b in enumerate(self._space.bases) if b.cuts}
         return hdf5.Record(np.array(self.box), self._tensor, report, pieces)
 
-    def _constant(self, value: complex) -> "Field":
-        """A constant on the same box, in the same format."""
-        space = Space.of_polynomials(self.box, (0,) * len(self.box), self._space.comm)
-        space = space.with_format(self._space.format)
-        ones = CP([basis.padded(np.ones((1, 1))) for basis in space.bases])
-        return Field(space, space.format.from_cp(ones, space.comm) * value)
-
-    def _common_space(self, other: "Field") -> Space:
-        """The smallest space that holds both fields."""
-        if self.box != other.box:
-            raise ProblemError(f"the fields are on different boxes: {self.box} and {other.box}")
-        if not same_processes(self._space.comm, other._space.comm):
-            raise ProblemError("the fields are on different communicators")
-        space = self._space.joined(other._space)
-        return space.with_format(_common_format(space, self._space, other._space))
-
-    def _moved_to(self, space: Space) -> Tensor:
-        """`_coefficients_in`, as a call of the user's."""
-        has_same_planes = space.bases[0].transfer_from(self._space.bases[0]) is None
-        is_local = space.format.is_low_rank == self._space.format.is_low_rank and has_same_planes
-        with self._collective("add", is_local):
-            return self._coefficients_in(space)
+    def _require_real(self, name: str) -> None:
+        if self._space.dtype.kind == "c":
+            raise ProblemError(
+                f"a complex field has no {name}: take that of its .real, its .imag or its abs()"
+            )
 
     def _coefficients_in(self, space: Space) -> Tensor:
         return space.transferred(space.format.converted(self._tensor), self._space)
@@ -323,13 +346,18 @@ class Field(TensorData):
     def _slab_on(self, grid: Grid) -> Array | None:
         if grid.box != self.box or not same_processes(grid.comm, self._space.comm):
             return None
-        if (line := on_long_line(self._space, self._tensor, grid.reference)) is not None:
+        is_own_line = grid.bases is not None and any(self.breaks)  # which is sampled by piece
+        line = None if is_own_line else on_long_line(self._space, self._tensor, grid.reference)
+        if line is not None:
             return line.reshape(grid.shape)[grid.slabs.owned]
         # Along a later axis, a slab of length 1 already stands for a constant.
         maps = [
             None if axis and basis.size == 1 else basis.evaluation(x)
             for axis, (basis, x) in enumerate(zip(self._space.bases, grid.reference))
         ]
+        for axis, (own, its) in enumerate(zip(self._space.bases, grid.bases or ())):
+            if own.cuts and own.cuts == its.cuts and np.less_equal(own.degrees, its.degrees).all():
+                maps[axis] = synthesis(own, its)
         return self._tensor.mode_products(maps).slab()
 
     def _low_rank_on(self, grid: Grid) -> Tucker | None:
@@ -345,10 +373,7 @@ class Field(TensorData):
         return self._tensor.contracted([basis.evaluation(x, order) for basis, x, order in axes])
 
 
-def _common_format(combined: Space, first: Space, second: Space) -> Format:
-    """The format in which fields from two spaces are added."""
-    if first.format.is_low_rank == second.format.is_low_rank:
-        return first.format
-    low_rank, full = (first, second) if first.format.is_low_rank else (second, first)
-    fits = math.prod(combined.shape) <= _TOLERABLE_GROWTH * math.prod(full.shape)
-    return full.format if fits else low_rank.format
+def _applied(ufunc: np.ufunc, *operands: Any, **keywords: Any) -> Any:
+    from .arithmetic import applied  # which is written in terms of this class
+
+    return applied(ufunc, operands, **keywords)

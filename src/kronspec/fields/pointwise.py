@@ -1,4 +1,4 @@
-"""Functions of fields, point by point, such as products and exponentials."""
+"""Functions of fields, point by point, such as quotients and exponentials."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,20 +6,29 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..basis.decay import EPS
+from ..basis.decay import EPS, resolving_degree
+from ..basis.interface import Basis
 from ..errors import BREAKS_ADVICE, warn_inaccurate
 from ..formats.tensor import Tensor
-from .approximation import approximate, require_memory, resolved_interpolant
+from ..parallel.messages import broadcast
+from .approximation import degree_to_confirm, require_memory
 from .box import Box
+from .extrema import Place
 from .grid import Grid
-from .request import Request
 from .sampling.data import TensorData
+from .sampling.interpolators import interpolator_for
 from .sampling.sampler import Sampler
-from .space import Space
+from .space import Space, by_piece
 
-# Coefficients below this share of the whole are dropped. Pieces and low rank reach the second.
-_NEGLIGIBLE, _ATTAINABLE = EPS, 1e-13
 _ROOM = 3  # times the operands' degree, so that a product can always show that it is resolved
+_GROWTH = 1.5  # of a degree that does not resolve its piece
+_HIGHEST_ON_A_PIECE = 1024  # since Gauss's points have no fast transform
+# The first look has at least this degree, shared among the pieces of an axis. At a lower one, a
+# symmetry or a small variation could pass for decay.
+_FIRST_DEGREE = 20
+# A result has missed a feature if it is off by so many times the tolerance at a known value. The
+# errors of many coefficients may add up there.
+_MISS = 1e5
 
 
 class Pointwise(TensorData):
@@ -51,26 +60,69 @@ class Pointwise(TensorData):
             return self._function(*values)
 
 
-def resolved(data: Pointwise, label: str, noise: float = 0.0) -> tuple[Space, Tensor]:
+def resolved(
+    data: Pointwise, label: str, noise: float = 0.0, known: Sequence[tuple[Place, complex]] = ()
+) -> tuple[Space, Tensor]:
     """The interpolant to rounding error, or to a relative `noise` in the values. Collective.
 
-    It warns if no degree reaches that.
+    It keeps the data's cuts, and raises the degree of each piece until the coefficients have
+    decayed and the `known` values are met, which shows a peak between the points. It warns if no
+    degree does that.
     """
-    start = data._space
-    default = start.format.default_max_degree(start.dim)
-    limit = [max(default, _ROOM * n) for n in start.degree]
-    if any(start.breaks) or start.format.is_low_rank:
-        tol, breaks = max(noise, _ATTAINABLE), start.breaks if any(start.breaks) else None
-        request = Request(start.box, None, tol, start.comm, limit, start.format.name, breaks)
-        return approximate(data, request, label)[:2]
-    require_memory(start.with_degree([2 * n for n in start.degree]))
-    sampler, finest = Sampler(data, start.dim, label), start.with_degree(limit)
-    space, tensor, is_resolved = resolved_interpolant(
-        sampler, finest, max(noise, _NEGLIGIBLE), start.degree
-    )
-    if not is_resolved:
+    start, tol = data._space, max(noise, EPS)
+    sampler, default = Sampler(data, start.dim, label), start.format.default_max_degree(start.dim)
+    space = start.with_piece_degrees([*map(_first_degrees, start.bases)])
+    while True:
+        require_memory(space)
+        tensor = interpolator_for(space, tol).coefficients(sampler)
+        scale = tensor.norm()
+        found = [
+            [resolving_degree(part, scale, tol) for part in by_piece(basis, profile)]
+            for basis, profile in zip(space.bases, tensor.profiles())
+        ]
+        misfit = max((abs(at.value(space, tensor) - value) for at, value in known), default=0.0)
+        if misfit > _MISS * tol * scale and not any(None in axis for axis in found):
+            found = [
+                [None if own.degree else n for n in axis] for axis, own in zip(found, start.bases)
+            ]
+        found = broadcast(space.comm, found)
+        raised = [_raised(*axis, default) for axis in zip(space.bases, found, start.bases)]
+        # The ranks of a function that is not smooth grow with its degree.
+        is_last = _GROWTH * max(tensor.ranks or [0]) > space.format.max_rank
+        if is_last or raised == [basis.degrees for basis in space.bases]:
+            break
+        space = space.with_piece_degrees(raised)
+    if any(None in axis for axis in found):
+        tails = zip(space.bases, tensor.profiles())
+        error = max(misfit, sum(basis.slow_tail(profile) for basis, profile in tails))
         warn_inaccurate(
-            f"{label} is not smooth, and degree {space.degree} does not resolve it. Give it as a "
-            f"callable to Field.interpolate, where {BREAKS_ADVICE}"
+            f"{label} has an error of about {error:.1e} at degree {space.degree}: it is not "
+            "smooth, or has too narrow a feature. Give it as a callable to Field.interpolate, "
+            f"where {BREAKS_ADVICE}"
         )
-    return space, tensor
+    chopped = space.with_piece_degrees(
+        [
+            [n if enough is None else enough for enough, n in zip(axis, basis.degrees)]
+            for axis, basis in zip(found, space.bases)
+        ]
+    )
+    return chopped, chopped.transferred(tensor, space)
+
+
+def _first_degrees(basis: Basis) -> list[int]:
+    least = _FIRST_DEGREE // len(basis.degrees)
+    return [max(degree_to_confirm(n), least if n else 0) for n in basis.degrees]
+
+
+def _raised(
+    basis: Basis, found: Sequence[int | None], start: Basis, default: int
+) -> tuple[int, ...]:
+    """Higher degrees for the pieces that are not resolved, as far as the axis has room."""
+    degrees = np.array(basis.degrees)
+    wanted = np.where([n is None for n in found], np.ceil(_GROWTH * degrees), degrees)
+    if basis.cuts:
+        wanted = np.minimum(wanted, max(_HIGHEST_ON_A_PIECE, _ROOM * start.degree))
+    most = max(default + 1, _ROOM * start.size, _FIRST_DEGREE * len(degrees))
+    added = wanted - degrees
+    added = added * min(added.sum(), max(most - basis.size, 0)) // max(added.sum(), 1)
+    return tuple((degrees + added).astype(int).tolist())

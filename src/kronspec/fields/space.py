@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Comm, Shape
+from .._types import Array, Comm, Shape
 from ..basis.interface import Basis
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.polynomial import ChebyshevBasis
@@ -105,6 +105,14 @@ class Space:
         bases = (basis.with_degree(n) for basis, n in zip(self.bases, degree))
         return replace(self, bases=tuple(bases))
 
+    def with_piece_degrees(self, degrees: Sequence[Any]) -> "Space":
+        """The space with the same cuts, and along each axis these degrees on its pieces."""
+        bases = (
+            b.with_degrees(own) if isinstance(b, PiecewiseBasis) else b.with_degree(int(own[0]))
+            for b, own in zip(self.bases, degrees)
+        )
+        return replace(self, bases=tuple(bases))
+
     def with_format(self, format: Format) -> "Space":
         return replace(self, format=format)
 
@@ -117,3 +125,8 @@ class Space:
         """The coefficients in these bases of a function from another space on the same box."""
         maps = [mine.transfer_from(its) for mine, its in zip(self.bases, source.bases)]
         return tensor if all(m is None for m in maps) else tensor.mode_products(maps)
+
+
+def by_piece(basis: Basis, entries: Array) -> list[Array]:
+    """An array with an entry for each function of a basis, split into those of each piece."""
+    return np.split(entries, np.cumsum(np.add(basis.degrees, 1))[:-1])
