@@ -1,6 +1,6 @@
 """`save` and `load`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,34 +11,60 @@ from ..io.atomic import FilePath
 from ..parallel.collective import collective_call, collective_errors, require_same
 from ..parallel.communicator import as_comm, same_processes
 from .field import Field
+from .systems import in_common_order
 
-_USAGE = "save takes a list of Fields, and as many times or eigenvalues"
+_USAGE = (
+    "save takes a list of Fields, and as many times or eigenvalues. For a system it takes a dict "
+    "from its unknowns to Fields, or such a list of dicts"
+)
 
 
 def save(
     path: FilePath,
-    states: Sequence[Field],
+    states: Mapping[Any, Field] | Sequence[Field] | Sequence[Mapping[Any, Field]],
     *,
     times: Sequence[float] | None = None,
     eigenvalues: Sequence[complex] | None = None,
 ) -> None:
-    """Write a time series or eigenpairs to one HDF5 file, as `Field.save` does a single field.
+    """Write a time series, eigenpairs or the fields of a system to one HDF5 file. Collective.
 
-    Give either `times` or `eigenvalues`, with one entry for each of `states`. Collective.
+    Parameters
+    ----------
+    states : list or dict
+        A list of fields. For a system, a dict from each unknown or its name to its field, or a
+        list of dicts with the same unknowns.
+    times, eigenvalues : sequence
+        A list needs one of them, with an entry for each state. A dict takes neither.
     """
-    if not (isinstance(states, Sequence) and states and all(isinstance(u, Field) for u in states)):
+    is_single = isinstance(states, Mapping)
+    listed: Any = [states] if is_single else states
+    if not (fields := _fields_in(listed)):
         raise ProblemError(_USAGE)
-    comm = states[0]._space.comm
+    comm, unknowns = fields[0]._space.comm, []
     with collective_call(comm, "save"):
         with collective_errors(comm):
-            labels = np.asarray(times if eigenvalues is None else eigenvalues)
-            if (times is None) == (eigenvalues is None) or labels.shape != (len(states),):
+            given = [np.asarray(labels) for labels in (times, eigenvalues) if labels is not None]
+            if [labels.shape for labels in given] != ([] if is_single else [(len(listed),)]):
                 raise ProblemError(_USAGE)
-            if not all(u.ranks or same_processes(u._space.comm, comm) for u in states):
+            if not all(u.ranks or same_processes(u._space.comm, comm) for u in fields):
                 raise ProblemError("the fields are on different communicators")
-        require_same(comm, **{"the fields' degrees": [(u.degree, u.breaks) for u in states]})
-        kind = "series" if eigenvalues is None else "eigenpairs"
-        hdf5.write(path, [u._record() for u in states], kind, labels * 1.0)
+            if isinstance(listed[0], Mapping):
+                systems = in_common_order(listed)
+                unknowns, fields = list(systems[0]), _fields_in(systems)
+        degrees = [(u.degree, u.breaks) for u in fields]
+        require_same(comm, **{"the unknowns": unknowns, "the fields' degrees": degrees})
+        kind = "field" if is_single else "series" if eigenvalues is None else "eigenpairs"
+        labels = given[0] * 1.0 if given else None
+        hdf5.write(path, [u._record() for u in fields], kind, labels, unknowns)
+
+
+def _fields_in(states: Any) -> list[Field]:
+    """All the fields in a list of them or of dicts of them, and none for anything else."""
+    if not isinstance(states, Sequence):
+        return []
+    if all(isinstance(state, Mapping) for state in states):
+        states = [u for state in states for u in state.values()]
+    return list(states) if all(isinstance(u, Field) for u in states) else []
 
 
 def load(path: FilePath, *, comm: Any = None) -> Any:
@@ -46,9 +72,10 @@ def load(path: FilePath, *, comm: Any = None) -> Any:
 
     Returns
     -------
-    Field or tuple
+    Field, dict or tuple
         A single field, or for eigenpairs and time series the pair (values, fields), where the
-        values are the eigenvalues or the times.
+        values are the eigenvalues or the times. For a system, a dict from the unknowns' names to
+        their fields stands in the place of each field.
 
     Raises
     ------
@@ -59,7 +86,9 @@ def load(path: FilePath, *, comm: Any = None) -> Any:
     """
     comm = as_comm(comm)
     with collective_call(comm, "load"):
-        labels, records = hdf5.read(path, comm)
+        labels, unknowns, records = hdf5.read(path, comm)
         with hdf5.refusing_damage(path):
-            states = [Field._of_record(record) for record in records]
+            states: list[Any] = [Field._of_record(record) for record in records]
+    if count := len(unknowns):
+        states = [dict(zip(unknowns, states[k : k + count])) for k in range(0, len(states), count)]
     return states[0] if labels is None else (labels, states)

@@ -25,9 +25,10 @@ from .checksums import Checksum, has_checksum, read_array, write_array
 from .record import Pieces, Record
 from .zeroed import find_zeroed_field
 
-# Version 2 adds pieces. A file without any has version 1, which earlier releases can read.
+# Version 2 adds pieces and systems. A file with neither has version 1, which every release reads.
 VERSION = 2
 _PIECE_ARRAYS = "breaks", "degrees"
+_UNKNOWNS = "unknowns"
 _LABEL_DATASETS = {"eigenpairs": "eigenvalues", "series": "times"}
 # Generous bounds on HDF5's own bytes: for the file, for each field, and for each chunk.
 _FILE_OVERHEAD, _FIELD_OVERHEAD, _CHUNK_OVERHEAD = 2**13, 2**14, 64
@@ -41,28 +42,35 @@ class _SlabHeader(NamedTuple):
 
 
 def write(
-    path: FilePath, records: Sequence[Record], kind: str, labels: Array | None = None
+    path: FilePath,
+    records: Sequence[Record],
+    kind: str,
+    labels: Array | None = None,
+    unknowns: Sequence[str] = (),
 ) -> None:
     """Write a file of one `kind`: "field", or "eigenpairs" or "series" with their `labels`.
 
+    For a system, each state has a record for each of the `unknowns` in turn.
     Collective. A failure leaves an old file as it was.
     """
     import h5py
 
-    comm = records[0].tensor.comm
+    comm, names = records[0].tensor.comm, np.array([name.encode() for name in unknowns])
     with ExitStack() as stack:
         with collective_errors(comm):
             file = None
             if comm.rank == 0:
                 partial_file = stack.enter_context(replacing(path))
                 stream = stack.enter_context(open(partial_file, "r+b"))
-                _require_disk_space(stream, records)
+                _require_disk_space(stream, records, names.nbytes)
                 # This version of HDF5's format has checksums on its own structure.
                 file = stack.enter_context(h5py.File(stream, "w", libver=("v110", "v110")))
-                version = VERSION if any(record.pieces for record in records) else 1
+                version = VERSION if unknowns or any(record.pieces for record in records) else 1
                 _set_attributes(file, format="kronspec", version=version, kind=kind)
                 if labels is not None:
                     write_array(file, _LABEL_DATASETS[kind], labels)
+                if unknowns:
+                    write_array(file, _UNKNOWNS, names)
         for index, record in enumerate(records):
             with collective_errors(comm):
                 group = file and _write_header(file.create_group(f"fields/{index}"), record)
@@ -72,9 +80,9 @@ def write(
             stack.close()
 
 
-def _require_disk_space(stream: Any, records: Sequence[Record]) -> None:
+def _require_disk_space(stream: Any, records: Sequence[Record], other_bytes: int) -> None:
     """Raise OSError if the disk is too full. HDF5 does not recover from a write that fails."""
-    size = _FILE_OVERHEAD + _FIELD_OVERHEAD * len(records)
+    size = _FILE_OVERHEAD + _FIELD_OVERHEAD * len(records) + other_bytes
     for _, tensor, _, pieces in records:
         size += sum(_CHUNK_OVERHEAD * len(degrees) for _, degrees in pieces.values())
         if isinstance(tensor, Tucker):
@@ -121,8 +129,8 @@ def _write_slabs(group: Any, tensor: FullTensor) -> None:
             checksum.store(group["coefficients"])
 
 
-def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
-    """A file's labels, which are None for a single field, and its records. Collective."""
+def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[str], list[Record]]:
+    """A file's labels, its unknowns and its records, as `write` took them. Collective."""
     import h5py
 
     with ExitStack() as stack:
@@ -131,7 +139,8 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
             if comm.rank == 0:
                 stream = stack.enter_context(open(path, "rb"))
                 file = stack.enter_context(h5py.File(stream, "r"))
-        kind, labels, headers, has_checksums = from_root(comm, partial(_read_headers, file, path))
+        found = from_root(comm, partial(_read_headers, file, path))
+        kind, labels, unknowns, headers, has_checksums = found
         records = []
         for index, (box, stored, report, pieces) in enumerate(headers):
             tensor: Tensor
@@ -143,7 +152,7 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[Record]]:
     with refusing_damage(path):
         if not has_checksums and (zeroed := find_zeroed_field(records, kind)) is not None:
             raise ValueError(f"field {zeroed} has been overwritten with zeros")
-    return labels, records
+    return labels, unknowns, records
 
 
 @contextmanager
@@ -157,8 +166,10 @@ def refusing_damage(path: FilePath) -> Iterator[None]:
         raise ProblemError(f"{path} is damaged, or is not a file from kronspec: {error}") from None
 
 
-def _read_headers(file: Any, path: FilePath) -> tuple[str, Array | None, list[Any], bool]:
-    """The file's kind, its labels, the header of each field, and whether it has digests."""
+def _read_headers(
+    file: Any, path: FilePath
+) -> tuple[str, Array | None, list[str], list[Any], bool]:
+    """The file's kind, its labels and unknowns, each field's header, and whether it has digests."""
     with refusing_damage(path):
         if "format" not in file.attrs or _attribute(file, "format") != "kronspec":
             raise ValueError("it lacks the attribute format = 'kronspec'")
@@ -169,9 +180,12 @@ def _read_headers(file: Any, path: FilePath) -> tuple[str, Array | None, list[An
             )
         kind = _attribute(file, "kind")
         labels = None if kind == "field" else read_array(file[_LABEL_DATASETS[kind]])
-        count = 1 if labels is None else len(labels)
+        unknowns = [n.decode() for n in read_array(file[_UNKNOWNS])] if _UNKNOWNS in file else []
+        count = (1 if labels is None else len(labels)) * (len(unknowns) or 1)
+        if version > 1 and (len(file["fields"]) != count or len({*unknowns}) < len(unknowns)):
+            raise ValueError("its fields do not fit its labels and unknowns")
         headers = [_read_header(file[f"fields/{index}"], index) for index in range(count)]
-        return kind, labels, headers, any(map(has_checksum, file["fields/0"].values()))
+        return kind, labels, unknowns, headers, any(map(has_checksum, file["fields/0"].values()))
 
 
 def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, Any, Pieces]:
