@@ -3,13 +3,12 @@
 import json
 from argparse import Namespace
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from launch import run
 from numpy.testing import assert_allclose
-from PIL import Image, ImageSequence
+from output_files import arrays_of, frames_of, series_of
 
 import kronspec as ks
 from kronspec.cli.outputs import planned_outputs
@@ -25,28 +24,6 @@ points = [[1, 1]]
 u0 = "sin(x)*sin(2*y)"
 times = [0, 0.25, 1]
 """
-
-
-def arrays_of(path):
-    """The arrays of a .vtr file by name, with the points' coordinates as x, y and z."""
-    head, data = Path(path).read_bytes().split(b'<AppendedData encoding="raw">\n_')
-    arrays = {}
-    for entry in ElementTree.fromstring(head + b"</VTKFile>").iter("DataArray"):
-        offset = int(entry.get("offset"))
-        size = int(np.frombuffer(data, np.uint64, 1, offset)[0])
-        arrays[entry.get("Name")] = np.frombuffer(data, float, size // 8, offset + 8)
-    lines = [arrays.pop(f"{axis}_coordinates") for axis in "zyx"]
-    return arrays | {k: x.ravel() for k, x in zip("zyx", np.meshgrid(*lines, indexing="ij"))}
-
-
-def series_of(path):
-    listed = ElementTree.parse(path).iterfind("Collection/DataSet")
-    return {float(one.get("timestep")): arrays_of(path.parent / one.get("file")) for one in listed}
-
-
-def frames_of(path):
-    with Image.open(path) as image:
-        return [np.array(frame.convert("RGB"), int) for frame in ImageSequence.Iterator(image)]
 
 
 def on_unit_box(function, dim=1, **keywords):
@@ -101,7 +78,8 @@ def test_real_complex_and_cut_fields_share_a_file(labels, tmp_path):
 
 def test_a_failure_leaves_the_old_series_whole(tmp_path, comm):
     def write(*states):
-        vtk.write_pvd(tmp_path / "u.pvd", [np.arange(2.0)], range(len(states)), states, comm)
+        named = [{"u": values} for values in states]
+        vtk.write_pvd(tmp_path / "u.pvd", [np.arange(2.0)], range(len(states)), named, comm)
 
     write(np.ones(2), np.ones(2))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

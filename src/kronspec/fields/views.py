@@ -3,17 +3,19 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .._types import Array
 from ..basis.interface import Basis
+from ..errors import ProblemError
 from ..formats.tensor import Tensor
 from ..io import animation, plots, vtk
 from ..io.atomic import FilePath
 from .box import axis_name, axis_names
-from .space import Space
+from .space import Space, by_piece
+from .systems import by_name, in_common_order
 
 _PIXELS = {1: 964, 2: 241, 3: 241}  # along each axis of a panel, by dimension
 _PEAK_SEARCH_POINTS = 81  # odd, so that the centre is one of them
@@ -32,25 +34,60 @@ class Viewable(Protocol):
     def __call__(self, *coordinates: Any) -> Any: ...
 
 
-def plot(states: Mapping[str, Viewable], path: FilePath | None = None) -> Any:
-    """A figure with a row of panels for each named field, or None off process 0. Collective."""
+# One field, or those of a system by their unknowns, which are strings or have a `name`.
+State: TypeAlias = Viewable | Mapping[Any, Viewable]
+
+
+def plot(states: Mapping[Any, State], path: FilePath | None = None) -> Any:
+    """A figure with a row of panels for each field, or None off process 0. Collective.
+
+    A row's title is its key, or within a system "unknown (key)".
+    """
+    fields = _flattened(states, "{unknown} ({key})")
     rows = [
         plots.Row(name, _slices(u, u._space, _peak([u], u._space)), _profiles(u))
-        for name, u in states.items()
+        for name, u in fields.items()
     ]
-    return plots.draw(rows, path, next(iter(states.values()))._space.comm)
+    return plots.draw(rows, path, next(iter(fields.values()))._space.comm)
 
 
-def animate(path: FilePath, times: Sequence[float], states: Sequence[Viewable]) -> None:
-    """Write a GIF of a series, whose frames all show the same slices. Collective."""
-    space = _common_space(states)
-    peak = _peak(states, space)
-    animation.animate(path, times, (_slices(u, space, peak) for u in states), space.comm)
+def animate(path: FilePath, times: Sequence[float], states: Sequence[State]) -> None:
+    """Write a GIF of a series, in which each unknown keeps its slices and its scale. Collective."""
+    systems = _as_systems(states)
+    spaces = _spaces_by_unknown(systems)
+    peaks = {name: _peak((s[name] for s in systems), space) for name, space in spaces.items()}
+    frames = (
+        {name: _slices(u, spaces[name], peaks[name]) for name, u in system.items()}
+        for system in systems
+    )
+    animation.animate(path, times, frames, _common_space(spaces.values()).comm)
 
 
-def _common_space(states: Iterable[Viewable]) -> Space:
-    """A space that holds all the fields, which is complex if any of them is."""
-    spaces = [u._space for u in states]
+def _flattened(states: Mapping[Any, State], pattern: str) -> dict[str, Viewable]:
+    """Each field by the name of its key, which for one within a system goes into a pattern."""
+    fields: dict[str, Viewable] = {}
+    for key, state in by_name(states).items():
+        if isinstance(state, Mapping):
+            fields |= {pattern.format(unknown=n, key=key): u for n, u in by_name(state).items()}
+        else:
+            fields[key] = state
+    return fields
+
+
+def _as_systems(states: Iterable[State]) -> list[dict[str, Viewable]]:
+    """The fields of each state by name. A lone field is called u."""
+    return in_common_order([s if isinstance(s, Mapping) else {"u": s} for s in states])
+
+
+def _spaces_by_unknown(systems: Sequence[Mapping[str, Viewable]]) -> dict[str, Space]:
+    return {name: _common_space(s[name]._space for s in systems) for name in systems[0]}
+
+
+def _common_space(parts: Iterable[Space]) -> Space:
+    """A space that holds the functions of all, which is complex if any of them is."""
+    spaces = list(parts)
+    if len({space.box for space in spaces}) > 1:
+        raise ProblemError("the fields are on different boxes, and cannot share a grid")
     dtype = np.result_type(*{space.dtype for space in spaces})
     return replace(reduce(Space.joined, spaces), dtype=dtype)
 
@@ -63,7 +100,7 @@ def _values(u: Viewable, lines: Iterable[Array], space: Space) -> Array:
 def _profiles(u: Viewable) -> dict[str, list[Array]]:
     """For each axis, the sizes of the coefficients on each piece."""
     axes = zip(axis_names(u._space.dim), u._space.bases, u._tensor.profiles())
-    return {name: np.split(p, np.cumsum(np.add(b.degrees, 1))[:-1]) for name, b, p in axes}
+    return {name: by_piece(b, p) for name, b, p in axes}
 
 
 def _line(basis: Basis, count: int) -> Array:
@@ -107,19 +144,25 @@ def _peak(states: Iterable[Viewable], space: Space) -> Array | None:
     return np.array([line[i] for line, i in zip(lines, central)])
 
 
-def write_vtr(path: FilePath, states: Mapping[str, Viewable]) -> None:
-    """Write the values of named fields to one file. Collective."""
-    space = _common_space(states.values())
+def write_vtr(path: FilePath, states: Mapping[Any, State]) -> None:
+    """Write the values of fields on one grid to one file. Collective.
+
+    An array's name is its key, or within a system "unknown_key".
+    """
+    fields = _flattened(states, "{unknown}_{key}")
+    space = _common_space(u._space for u in fields.values())
     lines = _vtk_lines(space)
-    arrays = ((name, u(*np.ix_(*lines))) for name, u in states.items())
+    arrays = ((name, u(*np.ix_(*lines))) for name, u in fields.items())
     vtk.write_vtr(path, lines, arrays, space.comm)
 
 
-def write_pvd(path: FilePath, states: Mapping[float, Viewable]) -> None:
-    """Write fields by their times as a time series, with the same arrays at each. Collective."""
-    space = _common_space(states.values())
+def write_pvd(path: FilePath, states: Mapping[float, State]) -> None:
+    """Write states by their times as a time series, with the same arrays at each. Collective."""
+    systems = _as_systems(states.values())
+    spaces = _spaces_by_unknown(systems)
+    space = _common_space(spaces.values())
     lines = _vtk_lines(space)
-    arrays = (_values(u, lines, space) for u in states.values())
+    arrays = ({name: _values(u, lines, spaces[name]) for name, u in s.items()} for s in systems)
     vtk.write_pvd(path, lines, list(states), arrays, space.comm)
 
 

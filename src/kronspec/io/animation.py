@@ -1,6 +1,6 @@
 """The slices of a series as an animated GIF, drawn with no display."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from .plots import Slice, blank_figure, cells_of, draw_panel, panels_of, rendere
 # A loop takes about this long, unless a frame would then be too short for browsers, or drag.
 _LOOP_MILLISECONDS, _FRAME_MILLISECONDS = 4000, (40, 500)
 
+State = Mapping[str, Sequence[Slice]]  # the slices of each unknown, by its name
 
-def animate(
-    path: FilePath, times: Sequence[float], states: Iterable[Sequence[Slice]], comm: Comm
-) -> None:
-    """Write a frame for each time. The states are all real or all complex, on the same lines.
+
+def animate(path: FilePath, times: Sequence[float], states: Iterable[State], comm: Comm) -> None:
+    """Write a frame for each time. An unknown is always real or always complex, on the same lines.
 
     Collective. Every process goes through `states`, and only process 0 keeps them.
     """
@@ -32,9 +32,9 @@ def animate(
                 )
 
 
-def _frames(times: Sequence[float], states: Sequence[Sequence[Slice]]) -> Iterator[Any]:
+def _frames(times: Sequence[float], states: Sequence[State]) -> Iterator[Any]:
     """The image of each state, with the scales that hold all of them."""
-    series = [panels_of("u", slices) for slices in states]
+    series = [[group for named in state.items() for group in panels_of(*named)] for state in states]
     ranges = [value_range(panel for group in groups for panel in group) for groups in zip(*series)]
     cells = cells_of(series[0])
     figure, grid = blank_figure(*np.add(cells[-1][-1], 1))
