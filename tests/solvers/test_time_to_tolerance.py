@@ -120,3 +120,32 @@ def test_boundary_data_may_be_zero_at_either_end_of_a_run(start, keywords):
     (u,) = ks.evolve(ks.Dx**2, lambda x: exact(x, 0), [1], bc=wall, box=[(-1, 1)], **keywords)
     x = np.linspace(-1, 1, 9)
     assert np.abs(u(x) - exact(x, 1)).max() < 1e-9
+
+
+@on_two
+@pytest.mark.parametrize("start", [0.0, 0.6])
+def test_a_state_that_starts_from_rest_like_a_power_of_t(start):
+    def force(x, t):
+        since = max(t - start, 0)
+        return sin(x) * (1.5 * since**0.5 + since**1.5)
+
+    (u,) = ks.evolve(Dx**2, 0, [1], f=force, tol=1e-4, degree=10, **LINE)
+    assert_meets(u, lambda x: sin(x) * (1 - start) ** 1.5, 1e-4, "Radau")
+    assert u.report.iterations < 30
+
+
+@pytest.mark.parametrize("velocity", [None, 0])
+def test_the_error_from_a_jump_in_time_is_known(velocity):
+    force = lambda x, t: sin(x) * (t > 0.77)
+    (u,) = ks.evolve(Dx**2, sin, [2], f=force, velocity=velocity, tol=1e-4, degree=12, **LINE)
+    free = (lambda t: exp(-t)) if velocity is None else cos
+    exact = lambda x: sin(x) * (free(2) + 1 - free(2 - 0.77))
+    assert_meets(u, exact, min(1e-4, 5 * u.report.error_estimate), "Radau")
+
+
+def test_a_pulse_at_an_output_time_is_seen_by_every_later_run():
+    # The pulse is far shorter than the gaps between samples, and only its end is an output time.
+    force = lambda x, t: 1e4 * sin(x) * (0.4302 < t <= 0.4303)
+    _, u = ks.evolve(Dx**2, sin, [0.4303, 1], f=force, tol=1e-3, degree=8, **LINE)
+    exact = lambda x: sin(x) * (exp(-1) + 1e4 * (exp(0.4303 - 1) - exp(0.4302 - 1)))
+    assert_meets(u, exact, 1e-3, "Radau")

@@ -26,11 +26,14 @@ from .integrator import Course, Integrator
 from .stage_solver import RESTART, StagePC, StageSolver
 from .tableaus import Tableau, interpolation, lobatto, radau
 
-_STAGES, _CHECK_STAGES = 7, 8  # of Radau's scheme, and of Lobatto's, which has order 16
+# Of Radau's scheme, and of Lobatto's. Wherever in a step the data jumps, Radau's error is at most
+# 4.5 times their difference. With 8 stages in the check it can be 270 times, and with 9 stages 17.
+_STAGES, _CHECK_STAGES = 7, 10
 _VECTORS = (_STAGES + _CHECK_STAGES) * (RESTART // 2 + 4)  # of full size, in a usual run
 # A step may have its share of the run of this share of `tol`, as if it were at least the second
 # share of the run. No step is blamed for less than the third, which is its rounding.
 _TOL_SHARE, _LEAST_SHARE_OF_RUN, _ROUNDING = 0.3, 1 / 50, 3e-14
+_RATE_ROUNDING = 1e-12  # of a rate, which comes from differentiating the stages
 _SOLVE_SHARE = 0.1  # of a step's allowance, for each of its two linear solves
 _CARRY_RTOL = 1e-3  # in carrying the error so far through a step
 # The next step aims at this share of its allowance, as if the error went like the second power of
@@ -40,6 +43,8 @@ _FEWEST_STEPS = 8  # under moving data, so that it is sampled at about 120 times
 _MOST_GROWTH = 2.0  # e-folds in a step, so that a growing mode is followed while it is small
 _SAME_TIME = 4e-15  # of the run: data is sampled so far within a step, which is 4 times as long
 _SOLVES_IN_TRY = 60  # at least, counted as real ones
+# The response to a forcing that oscillates, or is brief, is far below that to one that is held.
+_FORESEEN_SHARE = 1e-2
 _MOST_TRIES, _MOST_RUNS = 20_000, 3
 
 
@@ -53,6 +58,7 @@ class Collocation(Integrator):
         super().__init__(discrete, course)
         require_room(discrete.space, _VECTORS)
         self._order, self._share = len(self._first), _TOL_SHARE
+        self._most_foreseen = math.inf
         self._schemes = radau(_STAGES), lobatto(_CHECK_STAGES)
         self._pc = StagePC(discrete, None)
         self._longest = self._longest_step(discrete)
@@ -79,6 +85,7 @@ class Collocation(Integrator):
         self._states, self._errors = self._first, [0 * slab for slab in self._first]
         self._proposed = self._course.step or self._longest
         self._peak, self._tries, self._residual = self._history.initial_size, 0, 0.0
+        self._foreseen, self._surveyed_to = 0.0, self._course.stretch[0]
         self._ts.setTime(self._course.stretch[0])
         self._ts.setStepNumber(0)
 
@@ -88,13 +95,20 @@ class Collocation(Integrator):
         return min(longest, _MOST_GROWTH / rate) if rate else longest
 
     def run_to(self, time: float) -> None:
+        self._most_foreseen = math.inf
         for run in range(1, _MOST_RUNS + 1):
-            self._run_ts(time)
+            # A repeat stops where the first run did, since a pulse may show nowhere else.
+            for stop in (*(t for t in self._course.times if t < time), time):
+                self._run_ts(stop)
             excess = self._time_error() / (self._course.tol * self._peak / 2 or math.inf)
             is_at_rounding = self._share * self._course.tol * _LEAST_SHARE_OF_RUN < _ROUNDING
-            if broadcast(self._comm, excess <= 1) or is_at_rounding or run == _MOST_RUNS:
+            is_misled = self._foreseen > self._peak
+            is_done = excess <= 1 or (is_at_rounding and not is_misled)
+            if broadcast(self._comm, is_done) or run == _MOST_RUNS:
                 return
-            self._share /= 2 * excess  # the errors have grown, or have added up
+            if not is_misled:
+                self._share /= 2 * excess  # the errors have grown, or have added up
+            self._most_foreseen = self._peak / 2
             self._start()
 
     def _run_ts(self, time: float) -> None:
@@ -115,6 +129,7 @@ class Collocation(Integrator):
                 step = left if count == 1 else self._course.step or left / count
                 if self._tried(now, step):
                     break
+                self._foresee(now, ts.getMaxTime())
             time = ts.getMaxTime() if count == 1 else now + step
             with writing(self._vec, self._shape) as entries:
                 entries[...] = self._states[0]
@@ -126,6 +141,22 @@ class Collocation(Integrator):
             self._history.note_step(size, 1.0)
             self._history.note_state(self._discrete.trial.tensor(self._states[0]))
             self._course.on_step(time)
+
+    def _foresee(self, now: float, stop: float) -> None:
+        """Guess how large the forcing will have made the state by the next output time.
+
+        A state that starts from rest like a power of t looks the same on every scale, so no step
+        is short enough for an error that is small beside the size so far.
+        """
+        if self._surveyed_to >= stop:
+            return
+        self._surveyed_to, count = stop, math.ceil((stop - now) / self._course.end * _FEWEST_STEPS)
+        length = (stop - now) / count
+        for start in now + length * np.arange(count):
+            stages = self._problems_at(start, length, self._schemes[0].nodes)
+            forcings = np.array([forcing for _, forcing in stages])
+            size = _FORESEEN_SHARE * self._response(min(length, self._longest), forcings)
+            self._foreseen = min(max(self._foreseen, size), self._most_foreseen)
 
     def _tried(self, now: float, step: float) -> bool:
         """Take a step if it passes the check, and return whether it did. Propose the next."""
@@ -160,7 +191,7 @@ class Collocation(Integrator):
             local = [
                 a - b for a, b in zip(states, self._stepped(check, step, self._states, checked))
             ]
-            ratio = self._norm(local[0]) / (allowed * peak or math.inf)
+            ratio = self._effect(local, states) / (allowed * max(peak, self._foreseen) or math.inf)
             factor = (_SAFETY / max(ratio, 1e-9)) ** (1 / _POWER)
             proposed = step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
             # A step that was cut short to land on an output time says little of the next.
@@ -201,25 +232,36 @@ class Collocation(Integrator):
         self._solvers[which].set_step(step, [discrete for discrete, _ in stages], self._pc)
         rhs = self._rhs(self._schemes[which], step, self._states, stages, start)
         # From rest, the only scale is what the forcing will do.
-        size = self._peak or self._response(step, rhs)
+        size = max(self._peak, self._foreseen) or self._response(step, rhs)
         size = max(size, self._norm(self._states[-1]) * step ** (self._order - 1) * _LEAST_FACTOR)
-        return self._solvers[which].solve(
-            rhs, guess, _SOLVE_SHARE * allowed * size, power_of_two_near(size)
-        )
+        error = _SOLVE_SHARE * allowed * size * self._rate_share(step)
+        return self._solvers[which].solve(rhs, guess, error, power_of_two_near(size))
+
+    def _rate_share(self, step: float) -> float:
+        """The share of an error that increments may have, if over the step they give the rates."""
+        return min(1.0, _FEWEST_STEPS * step / self._course.end) ** (self._order - 1)
 
     def _response(self, step: float, rhs: Array) -> float:
         slab = np.abs(rhs).max(axis=0).astype(complex)
         self._pc.solve(step**-self._order, slab)
         return self._norm(slab)
 
+    def _effect(self, errors: list[Array], states: list[Array]) -> float:
+        """About the largest error in the state that these errors are, or will become."""
+        size = self._norm(errors[0])
+        if self._order == 1 or self._norm(errors[1]) <= _RATE_ROUNDING * self._norm(states[1]):
+            return size
+        # A rate v moves a mode of frequency ω by v/ω, or by v times the run's length if less.
+        slab = self._discrete.mass.apply(errors[1], self._comm).astype(complex)
+        self._pc.solve(1j * self._course.end**-2, slab)
+        return max(size, math.sqrt(self._norm(errors[1])) * math.sqrt(self._norm(slab)))
+
     def _carried(self, step: float, stages: list[tuple[DiscreteProblem, Array]]) -> list[Array]:
         """The errors so far after one more step, which obey the equation without its forcing."""
         size = sum(self._norm(error) * step**k for k, error in enumerate(self._errors))
         rhs = self._rhs(self._schemes[0], step, self._errors, [(d, 0.0) for d, _ in stages], None)
-        solver = self._solvers[0]
-        change = (
-            solver.solve(rhs, None, _CARRY_RTOL * size, power_of_two_near(size)) if size else None
-        )
+        error = _CARRY_RTOL * size * self._rate_share(step)
+        change = self._solvers[0].solve(rhs, None, error, power_of_two_near(size)) if size else None
         return (
             self._errors
             if change is None

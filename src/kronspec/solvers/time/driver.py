@@ -142,7 +142,7 @@ class TimeDriver:
                 self._accepted,
                 self._initial[1] if self._initial[1:] else None,
                 (start, next(later, start + (self._step or 1.0))),
-                self._end or 1.0,
+                self._times,
                 self._step,
                 self._request.tol,
                 self._is_complex,

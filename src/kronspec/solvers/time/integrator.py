@@ -1,7 +1,7 @@
 """What every way of crossing time on one space has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,8 +31,8 @@ class Course:
         The second is None unless the equation is of second order in time.
     stretch : pair of float
         The time of the state, and the first output time after it.
-    end : float
-        The last output time.
+    times : sequence of float
+        The output times.
     step : float or None
         None if the steps are to be chosen so that the error in time is below `tol`.
     is_complex : bool
@@ -44,12 +44,17 @@ class Course:
     state: GridFunction
     velocity: GridFunction | None
     stretch: tuple[float, float]
-    end: float
+    times: Sequence[float]
     step: float | None
     tol: float
     is_complex: bool
     options: SolverOptions
     on_step: Callable[[float], None]
+
+    @property
+    def end(self) -> float:
+        """The last output time, or 1 in place of 0."""
+        return self.times[-1] or 1.0
 
 
 class Integrator(ABC):
