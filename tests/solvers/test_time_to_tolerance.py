@@ -149,3 +149,13 @@ def test_a_pulse_at_an_output_time_is_seen_by_every_later_run():
     _, u = ks.evolve(Dx**2, sin, [0.4303, 1], f=force, tol=1e-3, degree=8, **LINE)
     exact = lambda x: sin(x) * (exp(-1) + 1e4 * (exp(0.4303 - 1) - exp(0.4302 - 1)))
     assert_meets(u, exact, 1e-3, "Radau")
+
+
+@on_two
+@pytest.mark.parametrize("bc", [ks.Neumann(), ks.Periodic()])
+def test_waves_do_not_grow_under_conditions_on_the_derivative(bc):
+    # It is even and has period 2π, so both solutions are back at the start by then.
+    pulse, circle = lambda x: exp(20 * (cos(x) - 1)), {"box": [(0, 2 * pi)], "bc": bc, "tol": 1e-9}
+    for L, velocity in ((Dx**2, 0), (1j * Dx**2, None)):
+        (u,) = ks.evolve(L, pulse, [2 * pi], velocity=velocity, **circle)
+        assert_meets(u, pulse, 1e-9, "exponential")

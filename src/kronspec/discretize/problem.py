@@ -29,6 +29,7 @@ from .scales import Scales
 from .varying_weights import with_mean_weights
 from .weak.form import WeakForm, needs_weak_form
 from .weak.terms import frozen_coefficients
+from .weak.waves import has_undamped_flux_axis
 from .weak.weight import divergence_weight
 from .weight import ProductWeight, divided, find_weight, leading_coefficients, scaled
 from .well_posedness.degeneracy import find_degeneracies
@@ -195,8 +196,11 @@ class Problem:
         ]
         self._boundary_samplers.clear()
         self.weak: WeakForm | None = None
+        has_waves = timing is not None and has_undamped_flux_axis(
+            operator, self.orders, self.constraints, timing.order, self.box, self.comm
+        )
         with collective_errors(self.comm):
-            if needs_weak_form(request, self.all_constraints, [source, *initial]):
+            if needs_weak_form(request, self.all_constraints, [source, *initial]) or has_waves:
                 self.weak = WeakForm(self.orders, self.constraints, request, self.cautions)
                 for data in initial:
                     self.require_room_for(data)
