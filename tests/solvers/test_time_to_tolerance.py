@@ -7,6 +7,7 @@ from numpy import cos, exp, pi, sin
 
 import kronspec as ks
 from kronspec import Dirichlet, Dx, Robin
+from kronspec.fields.grid import scattered_points
 
 on_two = pytest.mark.processes(2)
 LINE = {"box": [(0, pi)]}
@@ -159,3 +160,33 @@ def test_waves_do_not_grow_under_conditions_on_the_derivative(bc):
     for L, velocity in ((Dx**2, 0), (1j * Dx**2, None)):
         (u,) = ks.evolve(L, pulse, [2 * pi], velocity=velocity, **circle)
         assert_meets(u, pulse, 1e-9, "exponential")
+
+
+@on_two
+def test_boundary_data_that_is_switched_at_an_output_time():
+    wall = Dirichlet(lambda t: t if t < 0.5 else 1j)
+    (u,) = ks.evolve(Dx**2, lambda x: (x * x - 1) / 2, [0.5], bc=wall, box=[(-1, 1)], tol=1e-9)
+    assert_meets(u, lambda x: x * x / 2, 1e-9, "Radau")
+
+
+@on_two
+def test_a_state_that_misses_its_boundary_data_is_not_resolved():
+    # Only the points at which the boundary residual is taken see this spike.
+    place = scattered_points(10, 1)[4]
+    bc = {"x-": Dirichlet(lambda x, y: 1 + (abs(y - place) < 1e-12)), "*": Dirichlet(1)}
+    with pytest.warns(ks.AccuracyWarning, match="misses its boundary data"):
+        (u,) = ks.evolve(ks.laplacian(2), 1, [1], bc=bc, box=[(-1, 1)] * 2, degree=8, tol=1e-6)
+    assert not u.report.resolved and u.report.error_estimate > 0.5
+
+
+def test_a_flux_that_disagrees_at_an_edge_may_be_resolved_despite_its_residual():
+    bc = {"x-": ks.Neumann(1), "*": Dirichlet(0)}
+    with pytest.warns(ks.AccuracyWarning, match="disagree"):
+        (u,) = ks.evolve(ks.laplacian(2), 0, [0.1], bc=bc, box=[(0, 1)] * 2, tol=1e-3)
+    assert u.report.resolved and u.report.boundary_residual > 1e-2
+
+
+def test_a_beam_whose_highest_modes_grow_stops_with_the_reason():
+    clamped = {"bc": [Dirichlet(0), ks.Neumann(0)], "degree": 30, "tol": 1e-4}
+    with pytest.raises(ks.ConvergenceError, match="highest discrete modes grow"):
+        ks.evolve(-(Dx**4), lambda x: sin(x) ** 2, [1], velocity=0, **clamped, **LINE)

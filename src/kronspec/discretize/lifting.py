@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations
 
@@ -12,6 +13,7 @@ from ..basis.decay import EPS
 from ..errors import ProblemError
 from ..fields.box import box_offset
 from ..fields.grid import Grid
+from ..fields.pieces.left_out import Locus
 from ..fields.sampling.interpolator import Interpolator
 from ..formats.tensor import Tensor
 from ..parallel.collective import from_root
@@ -194,6 +196,22 @@ class Lifting:
 
     def misfit(self, coefficients: Tensor) -> float:
         """The largest error in a condition, at points other than the grid's. Collective."""
+        return max((float(errors.max()) for *_, errors in self._misfits(coefficients)), default=0.0)
+
+    def least_error(self, coefficients: Tensor, left_out: Sequence[Locus]) -> float:
+        """About the least error in a function that explains its misfit. Collective.
+
+        A misfit in a derivative may come from a far smaller error, in the highest coefficients.
+        """
+        least = 0.0
+        for row, face, errors in self._misfits(coefficients):
+            for locus in left_out:
+                errors = errors * (locus.distances(self._space.box, face.reference) > 1)
+            least = max(least, float(errors.max() / np.abs(row).max(initial=1.0)))
+        return least
+
+    def _misfits(self, coefficients: Tensor) -> Iterator[tuple[Array, Grid, Array]]:
+        """For each condition its row, some points of its face, and the errors' sizes there."""
         space = self._space
         grid = Grid.scattered(space.box, _CHECK_POINTS, space.comm)
         # One contraction serves all the faces: along each axis, the points and then the rows.
@@ -201,14 +219,14 @@ class Lifting:
             np.vstack([basis.vandermonde(x), axis.rows])
             for basis, x, axis in zip(space.bases, grid.reference, self._axes)
         ]
-        values, worst = coefficients.contracted(maps), 0.0
+        values = coefficients.contracted(maps)
         for axis, constraints in enumerate(self._constraints):
             for i, (constraint, data) in enumerate(zip(constraints, self._data[axis])):
                 place = [slice(_CHECK_POINTS)] * space.dim
                 place[axis] = slice(_CHECK_POINTS + i, _CHECK_POINTS + i + 1)
+                face = grid.on_face(constraint.face)
                 wanted: float | Array | None = data.constant
                 if wanted is None:
-                    wanted = data.all_values(grid.on_face(constraint.face))
+                    wanted = data.all_values(face)
                 errors = values[tuple(place)] - wanted / self._axes[axis].row_scales[i]
-                worst = max(worst, float(np.abs(errors).max()))
-        return worst
+                yield self._axes[axis].rows[i], face, np.abs(errors)

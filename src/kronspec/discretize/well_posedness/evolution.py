@@ -9,6 +9,10 @@ from .equation import BoundEquation, values_on
 
 _SEMIDEFINITE = 1e-10  # an eigenvalue this far below the largest is zero, but for rounding
 NO_DEGENERATE_DIFFUSION = "a term of even order that degenerates inside the box is not supported"
+GROWING_WAVES = (
+    "for waves of order 4 or more in space the highest discrete modes grow, unless the steps are "
+    "long enough to damp them. Give a larger tol, or a dt"
+)
 
 
 def check_evolution(equation: BoundEquation, time_order: int) -> list[Caution]:
@@ -33,7 +37,7 @@ def check_evolution(equation: BoundEquation, time_order: int) -> list[Caution]:
             "ill-posed forward in time; check the signs in L"
         )
         return [Caution(reason, Severity.VOIDS)]
-    return []
+    return [Caution(GROWING_WAVES)] if time_order == 2 and max(equation.orders) > 2 else []
 
 
 def _require_waves(equation: BoundEquation, axes: list[int]) -> None:

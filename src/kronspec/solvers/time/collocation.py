@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
+from ...discretize.well_posedness.evolution import GROWING_WAVES
 from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...parallel.messages import broadcast
@@ -42,6 +44,9 @@ _SAFETY, _POWER, _LEAST_FACTOR, _MOST_FACTOR = 0.25, 9, 0.1, 3.0
 _FEWEST_STEPS = 8  # under moving data, so that it is sampled at about 120 times
 _MOST_GROWTH = 2.0  # e-folds in a step, so that a growing mode is followed while it is small
 _SAME_TIME = 4e-15  # of the run: data is sampled so far within a step, which is 4 times as long
+_JUST_BEFORE = 4 * EPS  # of a time: past the rounding in one, and no more than that in its data
+# Errors of this share of the state, and so many times `tol`, are modes grown from rounding.
+_GROWN_SHARE, _GROWN_TOLS = 1e-3, 10
 _SOLVES_IN_TRY = 60  # at least, counted as real ones
 # The response to a forcing that oscillates, or is brief, is far below that to one that is held.
 _FORESEEN_SHARE = 1e-2
@@ -137,6 +142,7 @@ class Collocation(Integrator):
             ts.setTimeStep(self._proposed)
             size = self._discrete.trial.tensor(self._states[0]).largest_entry()
             growth.refuse_overflow(size, time)
+            self._refuse_spurious_growth(time)
             self._history.note_forcing(time - _SAME_TIME * self._course.end)
             self._history.note_step(size, 1.0)
             self._history.note_state(self._discrete.trial.tensor(self._states[0]))
@@ -203,6 +209,15 @@ class Collocation(Integrator):
         self._states, self._peak = states, peak
         return True
 
+    def _refuse_spurious_growth(self, time: float) -> None:
+        """Stop if modes that grow have taken over, since shorter steps would only follow them."""
+        if self._order == 2 and max(self._discrete.problem.orders) > 2:
+            share = max(_GROWN_SHARE, _GROWN_TOLS * self._course.tol)
+            if self._norm(self._errors[0]) > share * max(self._peak, self._foreseen):
+                raise ConvergenceError(
+                    f"the run became unstable by t = {time:.6g}: {GROWING_WAVES}"
+                )
+
     def _refuse_endless(self, now: float) -> bool:
         if self._tries > _MOST_TRIES:
             raise ConvergenceError(
@@ -249,7 +264,9 @@ class Collocation(Integrator):
     def _effect(self, errors: list[Array], states: list[Array]) -> float:
         """About the largest error in the state that these errors are, or will become."""
         size = self._norm(errors[0])
-        if self._order == 1 or self._norm(errors[1]) <= _RATE_ROUNDING * self._norm(states[1]):
+        if self._order == 1 or self._discrete.is_steady:  # then no step is short beside a period
+            return size
+        if self._norm(errors[1]) <= _RATE_ROUNDING * self._norm(states[1]):
             return size
         # A rate v moves a mode of frequency ω by v/ω, or by v times the run's length if less.
         slab = self._discrete.mass.apply(errors[1], self._comm).astype(complex)
@@ -304,6 +321,10 @@ class Collocation(Integrator):
     @property
     def cost(self) -> float:
         return self._tries * _SOLVES_IN_TRY
+
+    def _data_time(self, time: float) -> float:
+        # The state has not yet felt data that jumps at just this time.
+        return time * (1 - _JUST_BEFORE)
 
     def _unknowns(self) -> Array:
         return self._states[0]

@@ -97,6 +97,8 @@ class TimeDriver:
             self._destroy_run()
             self._is_complex = True
             return self.state_at(time)
+        assert self._run is not None
+        self._run.integrator.hold_to_conditions(last.solutions[0], time)
         if self._step is None:
             self._peak = last.accuracy.scale
         elif len(self._initial) == 1:  # a repeat of any other run starts at the start

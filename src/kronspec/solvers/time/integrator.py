@@ -8,13 +8,16 @@ import numpy as np
 
 from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
-from ...errors import ProblemError
+from ...errors import Caution, ProblemError
 from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
 from ...petsc.options import SolverOptions
 from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
 from .data_history import DataHistory
+
+# A misfit on the faces overrules an estimate, and a tolerance, that it exceeds by this factor.
+_MISFIT_MARGIN = 3
 
 
 class TurnsComplex(ProblemError):
@@ -111,11 +114,28 @@ class Integrator(ABC):
         """That at the time that has been reached."""
         return self._assessed(self.field(time), time)
 
+    def hold_to_conditions(self, solution: Solution, time: float) -> None:
+        """Raise a final estimate to the error on the faces, which a finer space may share."""
+        accuracy = solution.accuracy
+        allowed = _MISFIT_MARGIN * max(self._course.tol * accuracy.scale, accuracy.estimate)
+        if accuracy.has_jump or solution.misfit <= allowed:
+            return
+        lifting = self._discrete.lifting(self._data_time(time))
+        least = lifting.least_error(solution.field._tensor, accuracy.left_out)
+        if least > allowed:
+            accuracy.by_axis = accuracy.by_axis + least / len(accuracy.by_axis)
+            missed = f"the solution misses its boundary data at t = {time:.6g}"
+            accuracy.cautions = [*accuracy.cautions, Caution(missed)]
+
+    def _data_time(self, time: float) -> float:
+        """The time whose boundary data goes with the state at an output time."""
+        return time
+
     def field(self, time: float) -> Field:
         """The solution at the time that has been reached."""
         slab = self._unknowns()
         slab = slab if self._dtype.kind == "c" else np.ascontiguousarray(slab.real)
-        return self._discrete.field(self._discrete.trial.tensor(slab), time)
+        return self._discrete.field(self._discrete.trial.tensor(slab), self._data_time(time))
 
     def interpolated(self, state: GridFunction) -> Solution:
         """The initial state as it was given, whether or not it meets the conditions."""
@@ -139,7 +159,7 @@ class Integrator(ABC):
 
     def _assessed(self, u: Field, time: float) -> Solution:
         """A state with the accuracy that decay suggests, now and at the times before."""
-        problem, lifting = self._discrete.problem, self._discrete.lifting(time)
+        problem, lifting = self._discrete.problem, self._discrete.lifting(self._data_time(time))
         misfit = lifting.misfit(u._tensor)
         # The state at the start need not meet the conditions.
         error = self._time_error()
