@@ -102,6 +102,7 @@ def test_data_that_turns_complex_after_the_start(steps):
         (Dx**2, {"options": {"ts_type": "cn"}}, "Give a dt as well"),
         (Dx**2, {"velocity": 0, "dt": 1, "options": {"ts_rtol": 1e-3}}, "a scheme of its own"),
         (-(Dx**2), {}, "backward"),
+        (Dx**2, {"f": lambda t: np.nan if 0.5 < t < 0.6 else 0}, "at t = 0.5.*not finite"),
         ((lambda t: 1 if t < 0.5 else np.inf) * Dx**2, {}, "a coefficient fails at t = 0.71"),
     ],
 )
@@ -190,3 +191,16 @@ def test_a_beam_whose_highest_modes_grow_stops_with_the_reason():
     clamped = {"bc": [Dirichlet(0), ks.Neumann(0)], "degree": 30, "tol": 1e-4}
     with pytest.raises(ks.ConvergenceError, match="highest discrete modes grow"):
         ks.evolve(-(Dx**4), lambda x: sin(x) ** 2, [1], velocity=0, **clamped, **LINE)
+
+
+def test_a_pulse_too_narrow_for_one_polynomial_calls_for_breaks():
+    pulse = lambda x: cos(x) + exp(-(((x - 1.37) / 0.004) ** 2))
+    with pytest.warns(ks.AccuracyWarning, match="one polynomial misses; breaks"):
+        ks.evolve(Dx**2, pulse, [0.5], velocity=0, bc=ks.Neumann(), tol=1e-6, **LINE)
+
+
+def test_a_short_wave_between_hard_walls():
+    (u,) = ks.evolve(
+        Dx**2, lambda x: cos(120 * x), [1], velocity=0, bc=ks.Neumann(), tol=1e-8, **LINE
+    )
+    assert_meets(u, lambda x: cos(120 * x) * cos(120), 1e-8, "exponential")

@@ -65,11 +65,18 @@ def surveyed(
     may_cut = _cuttable(problem, request)
     if request.degree is not None or not all(may_cut):
         # The solution's own pieces may then not follow the data, but those for its error do.
-        source.data_bases = [
-            mesh.basis(axis, request.tol**_DATA_POWER, True, may_cut=not _is_plain(problem, axis))
-            for axis in range(problem.dim)
-        ]
+        source.data_bases = [_data_basis(mesh, k, problem, request) for k in range(problem.dim)]
     return mesh
+
+
+def _data_basis(mesh: DataMesh, axis: int, problem: Problem, request: Request) -> PiecewiseBasis:
+    tol = request.tol**_DATA_POWER
+    if request.breaks is None and request.degree is None and not mesh.anchors[axis]:
+        # Joined with the solution's one polynomial, every piece would get its whole degree.
+        whole = mesh.basis(axis, tol, True, may_cut=False)
+        if whole.degree < request.max_degree[axis]:
+            return whole
+    return mesh.basis(axis, tol, True, may_cut=not _is_plain(problem, axis))
 
 
 def note_missing_cuts(mesh: DataMesh, space: Space, problem: Problem, source: Source) -> None:
@@ -245,6 +252,9 @@ class PieceAdaptivity(Adaptivity):
         earlier = self._history[-2].relative if len(self._history) > 1 else math.inf
         is_near_rounding = accuracy.relative < _NEAR_ROUNDING
         if accuracy.is_final:
+            is_unseen = accuracy.truncation > goal and not (guess.any() or is_near_rounding)
+            if is_unseen and self._request.breaks is None:
+                return None, f"the data has detail that one polynomial misses; {BREAKS_ADVICE}"
             if accuracy.truncation <= goal or not guess.any():
                 return None, _ROUNDING_CAUSE
             self._setbacks += accuracy.relative > _PROGRESS * self._least_measured

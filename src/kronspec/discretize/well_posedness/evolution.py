@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._types import Shape
 from ...errors import Caution, ProblemError, Severity, counted
 from ...fields.box import Face, axis_name
 from ...parallel.collective import from_root
@@ -10,7 +11,7 @@ from .equation import BoundEquation, values_on
 _SEMIDEFINITE = 1e-10  # an eigenvalue this far below the largest is zero, but for rounding
 NO_DEGENERATE_DIFFUSION = "a term of even order that degenerates inside the box is not supported"
 GROWING_WAVES = (
-    "for waves of order 4 or more in space the highest discrete modes grow, unless the steps are "
+    "for waves of order 3 or more in space the highest discrete modes grow, unless the steps are "
     "long enough to damp them. Give a larger tol, or a dt"
 )
 
@@ -38,6 +39,11 @@ def check_evolution(equation: BoundEquation, time_order: int) -> list[Caution]:
         )
         return [Caution(reason, Severity.VOIDS)]
     return [Caution(GROWING_WAVES)] if time_order == 2 and max(equation.orders) > 2 else []
+
+
+def has_growing_waves(orders: Shape, time_order: int) -> bool:
+    """Whether an axis with no weak form carries waves, whose highest modes may grow."""
+    return any(order > 2 and (order % 2 or time_order == 2) for order in orders)
 
 
 def _require_waves(equation: BoundEquation, axes: list[int]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from ..._types import Array
 from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
-from ...discretize.well_posedness.evolution import GROWING_WAVES
+from ...discretize.well_posedness.evolution import GROWING_WAVES, has_growing_waves
 from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...parallel.messages import broadcast
@@ -64,6 +64,7 @@ class Collocation(Integrator):
         require_room(discrete.space, _VECTORS)
         self._order, self._share = len(self._first), _TOL_SHARE
         self._most_foreseen = math.inf
+        self._may_grow = has_growing_waves(discrete.problem.orders, self._order)
         self._schemes = radau(_STAGES), lobatto(_CHECK_STAGES)
         self._pc = StagePC(discrete, None)
         self._longest = self._longest_step(discrete)
@@ -141,7 +142,7 @@ class Collocation(Integrator):
             ts.setTime(time)
             ts.setTimeStep(self._proposed)
             size = self._discrete.trial.tensor(self._states[0]).largest_entry()
-            growth.refuse_overflow(size, time)
+            growth.refuse_overflow(size, time, f"; {GROWING_WAVES}" if self._may_grow else "")
             self._refuse_spurious_growth(time)
             self._history.note_forcing(time - _SAME_TIME * self._course.end)
             self._history.note_step(size, 1.0)
@@ -211,7 +212,7 @@ class Collocation(Integrator):
 
     def _refuse_spurious_growth(self, time: float) -> None:
         """Stop if modes that grow have taken over, since shorter steps would only follow them."""
-        if self._order == 2 and max(self._discrete.problem.orders) > 2:
+        if self._may_grow:
             share = max(_GROWN_SHARE, _GROWN_TOLS * self._course.tol)
             if self._norm(self._errors[0]) > share * max(self._peak, self._foreseen):
                 raise ConvergenceError(

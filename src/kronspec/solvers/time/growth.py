@@ -37,10 +37,12 @@ def refuse_blow_up(size: float, time: float, history: DataHistory) -> None:
         )
 
 
-def refuse_overflow(size: float, time: float) -> None:
+def refuse_overflow(size: float, time: float, hint: str = "") -> None:
     """Raise `ConvergenceError` if a state of this size is about to overflow."""
     if not size < _OVERFLOW:
-        raise ConvergenceError(f"the run blew up: by t = {time:.6g} the solution had overflowed")
+        raise ConvergenceError(
+            f"the run blew up: by t = {time:.6g} the solution had overflowed{hint}"
+        )
 
 
 class GrowthWatch:

@@ -149,11 +149,14 @@ class Integrator(ABC):
 
     def _at(self, time: float) -> DiscreteProblem:
         """The discrete problem at a time, whose data must suit the state's scalar type."""
-        discrete = self._discrete.at(time)
-        if (
-            np.result_type(self._dtype, discrete.stiffness.dtype, discrete.forcing(time).dtype)
-            != self._dtype
-        ):
+        try:
+            discrete = self._discrete.at(time)
+            forcing = discrete.forcing(time)
+        except ProblemError as error:
+            if "at t = " not in str(error):
+                error.args = (f"at t = {time:.6g}, {error}",)
+            raise
+        if np.result_type(self._dtype, discrete.stiffness.dtype, forcing.dtype) != self._dtype:
             raise TurnsComplex(f"the data turns complex at t = {time:.6g}")
         return discrete
 

@@ -19,6 +19,7 @@ from . import growth
 from .integrator import Course, Integrator
 
 _LONGEST_AXIS = 1100  # a longer one takes less time in its bands, step by step
+_LONGEST_WAVE_AXIS = 2200  # on pieces, where waves so fine would take thousands of steps
 # The upper modes of an axis are not the equation's. They may outgrow the lowest share of them by so
 # many e-folds in the whole run.
 _RESOLVED_SHARE, _SPURIOUS_GROWTH = 1 / 4, 3
@@ -29,7 +30,9 @@ def modes_of(
 ) -> list[ReducedPencil] | None:
     """The diagonal form of each axis, if the solution is a sum of its modes. Collective."""
     a, m = (one.preconditioning_operator for one in (discrete.stiffness, discrete.mass))
-    if a is None or m is None or isinstance(a, NestedSum) or max(a.shape_in) > _LONGEST_AXIS:
+    has_waves = discrete.problem.weak is not None and not discrete.problem.forgets_detail
+    longest = _LONGEST_WAVE_AXIS if has_waves else _LONGEST_AXIS
+    if a is None or m is None or isinstance(a, NestedSum) or max(a.shape_in) > longest:
         return None
     if not (discrete.is_steady and discrete.has_constant_mass):
         return None
