@@ -1,10 +1,20 @@
-"""Linear PDEs on boxes to rounding error, by Strössner and Kressner's global spectral method."""
+"""PDEs on boxes to rounding error, by Strössner and Kressner's global spectral method."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .equations.conditions import Bounded, Dirichlet, Neumann, NormalDerivative, Periodic, Robin
-from .equations.operators import Dx, Dy, Dz, Id, div_grad, laplacian
+from .equations.conditions import (
+    Bounded,
+    Condition,
+    Dirichlet,
+    Neumann,
+    NormalDerivative,
+    Periodic,
+    Robin,
+)
+from .equations.expression import TIME as t  # noqa: F401
+from .equations.expression import Unknown, x, y, z  # noqa: F401
+from .equations.operators import Dn, Dx, Dy, Dz, Id, div_grad, laplacian
 from .errors import AccuracyWarning, ConvergenceError, ProblemError
 from .fields.field import Field
 from .fields.sampling.data import Separable
@@ -22,12 +32,15 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+# The coordinates are left out, so that `import *` replaces no variable of the user's.
 __all__ = [
     "AccuracyWarning",
     "Bounded",
+    "Condition",
     "ConvergenceError",
     "Delta",
     "Dirichlet",
+    "Dn",
     "Dx",
     "Dy",
     "Dz",
@@ -43,6 +56,7 @@ __all__ = [
     "Samples",
     "Separable",
     "Solver",
+    "Unknown",
     "div_grad",
     "eigs",
     "evolve",
@@ -71,4 +85,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "t", "x", "y", "z", "__version__"]

@@ -5,20 +5,22 @@ import operator
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import combinations
+from typing import Protocol
 
 import numpy as np
 
 from .._types import Array
 from ..basis.decay import EPS
+from ..equations.conditions import Constraint
 from ..errors import ProblemError
 from ..fields.box import box_offset
 from ..fields.grid import Grid
 from ..fields.pieces.left_out import Locus
 from ..fields.sampling.interpolator import Interpolator
+from ..fields.sampling.sampler import Sampler
 from ..formats.tensor import Tensor
 from ..parallel.collective import from_root
 from ..parallel.messages import broadcast
-from .problem import Problem
 from .trial_space import TrialSpace
 
 _CHECK_POINTS = 10  # along each axis, for the misfit
@@ -39,11 +41,17 @@ _Row = tuple[int, int]  # an axis, and the number of one of its constraints
 _Faces = dict[int, Tensor]
 
 
+class HasBoundaryData(Protocol):
+    """A problem, of one unknown or of several."""
+
+    def boundary_data(self, constraint: Constraint, time: float = 0.0) -> Sampler: ...
+
+
 class Lifting:
     """A problem's boundary data at one time, interpolated on the faces. Creation is collective."""
 
     def __init__(
-        self, problem: Problem, trial: TrialSpace, interpolator: Interpolator, time: float
+        self, problem: HasBoundaryData, trial: TrialSpace, interpolator: Interpolator, time: float
     ) -> None:
         self._space, self._axes, self._constraints = trial.space, trial.axes, trial.imposed
         self.time = time

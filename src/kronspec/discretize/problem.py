@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Shape
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..equations.conditions import Constraint, assign_constraints
+from ..equations.expression import NORMAL, U
 from ..equations.operators import Operator
 from ..equations.strong_form import orders_along
 from ..errors import Caution, ProblemError
@@ -331,6 +332,13 @@ class Problem:
                 f"{label} must be an operator, such as laplacian() or Dx**2 + Id, not {operator!r}"
             )
         terms = operator._monomials
+        if names := sorted(operator._expression.unknowns - U.unknowns):
+            raise ProblemError(
+                f"{label} has the unknown {names[0]} in a coefficient, so apply it to its unknown, "
+                f"as in div_grad(1 + {names[0]}**2)({names[0]})"
+            )
+        if any(NORMAL in term.axes for term in terms):
+            raise ProblemError(f"{label} has a Dn, which only a Condition can have")
         if not terms:
             raise ProblemError(f"{label} is the zero operator")
         if beyond := [axis for term in terms for axis in term.axes if axis >= self.dim]:

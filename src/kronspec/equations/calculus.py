@@ -2,15 +2,19 @@
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.special
 
 from ..errors import ProblemError
+from ..fields.field import Field
 from ..fields.sampling.data import as_number, at_time
 from .expression import (
+    ARITHMETIC,
+    NORMAL,
     ONE,
     TIME,
     ZERO,
@@ -24,26 +28,31 @@ from .expression import (
     Symbol,
     apply,
     nodes,
+    select,
 )
 from .formula import choices_at, steps_of
-
-# The operations whose Python operators simplify zeros and ones away.
-_ARITHMETIC: dict[Any, Callable[..., Expression]] = {
-    np.add: operator.add,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.power: operator.pow,
-}
 
 
 def derivative(expression: Expression, axis: int) -> Expression:
     """The derivative along an axis: worked out for a formula, and kept as a node otherwise."""
     if Impulse.NAME in expression.symbols:
         raise ProblemError("a delta function cannot be differentiated")
-    if expression.unknowns or Given.NAME in expression.symbols:
+    if expression.value is not None:
+        return ZERO
+    if expression.unknowns or axis == NORMAL:
         return Derivative(expression, axis)
-    steps_of(expression)  # refuses one that has grown too long
-    return partial_derivative(expression, Coordinate(axis))
+    leaves = [node for node in steps_of(expression) if not isinstance(node, Operation)]
+    if not all(map(_has_derivatives, leaves)):
+        return Derivative(expression, axis)
+    changes = {leaf: Given(leaf.function.diff(axis)) for leaf in leaves if isinstance(leaf, Given)}  # type: ignore[attr-defined]
+    along = (leaf for leaf in leaves if isinstance(leaf, Coordinate) and leaf.axis == axis)
+    return change_of(expression, {**changes, **dict.fromkeys(along, ONE)})
+
+
+def _has_derivatives(leaf: Expression) -> bool:
+    if isinstance(leaf, Given):
+        return isinstance(leaf.function, Field) and not any(leaf.function.breaks)
+    return not isinstance(leaf, Derivative)
 
 
 def partial_derivative(expression: Expression, symbol: Symbol) -> Expression:
@@ -59,20 +68,50 @@ def directional_derivative(
     `Derivative` nodes stay where they are. With the unknown itself as the direction, this is the
     part of a linear equation that has the unknown in it, still in divergence form.
     """
-    changes: dict[Expression, Expression] = {}
-    for node in nodes(expression, containing=symbol.name):
-        if isinstance(node, Operation) and node.function in (np.real, np.imag, np.conj):
-            changes[node] = apply(node.function, changes[node.operands[0]])  # linear, with no slope
-        elif isinstance(node, Operation):
-            changes[node] = ZERO
-            for index, operand in enumerate(node.operands):
-                if operand in changes:
-                    changes[node] += _slope(node, index) * changes[operand]
-        elif isinstance(node, Derivative):
-            changes[node] = derivative(changes[node.operands[0]], node.axis)
+    leaves = (node for node in nodes(expression, containing=symbol.name) if not node.operands)
+    return change_of(expression, dict.fromkeys(leaves, direction), bool(symbol.unknowns))
+
+
+def change_of(
+    expression: Expression, directions: Mapping[Any, Expression], ignores_kinks: bool = False
+) -> Expression:
+    """The first-order change in an expression when some of its leaves change.
+
+    Newton's method `ignores_kinks` and jumps. A derivative in space cannot, and refuses them.
+    """
+    changes: dict[Expression, Expression] = dict(directions)
+    for node in nodes(expression):
+        if not any(operand in changes for operand in node.operands):
+            continue
+        own = [changes.get(operand, ZERO) for operand in node.operands]
+        if isinstance(node, Derivative):
+            changes[node] = derivative(own[0], node.axis)
+            continue
+        assert isinstance(node, Operation)
+        if node.function in (np.real, np.imag, np.conj):
+            changes[node] = apply(node.function, own[0])  # linear, with no slope
+        elif ignores_kinks and node.function in _PIECEWISE_CHANGES:
+            changes[node] = _PIECEWISE_CHANGES[node.function](*node.operands, *own)
         else:
-            changes[node] = direction
+            terms = (_slope(node, i) * one for i, one in enumerate(own) if one.value != 0)
+            changes[node] = reduce(operator.add, terms, ZERO)
     return changes.get(expression, ZERO)
+
+
+def is_smooth(expression: Expression) -> bool:
+    """Whether every function within has a derivative in the tree."""
+    operations = (node for node in nodes(expression) if isinstance(node, Operation))
+    return all(node.function in _SLOPES for node in operations)
+
+
+def is_linear(expression: Expression) -> bool:
+    """Whether the unknowns are only added, differentiated and multiplied by known factors."""
+    return all(
+        node.function is np.add
+        or (node.function is np.multiply and not all(one.unknowns for one in node.operands))
+        for node in nodes(expression)
+        if node.unknowns and isinstance(node, Operation)
+    )
 
 
 def substitute(
@@ -88,7 +127,7 @@ def substitute(
     replaced = {} if replaced is None else replaced
     for node in nodes(expression, containing=symbol.name, done=replaced):
         operands = [replaced.get(operand, operand) for operand in node.operands]
-        replaced[node] = _rebuilt(node, operands) if operands else replacement
+        replaced[node] = rebuilt(node, operands) if operands else replacement
     return replaced.get(expression, expression)
 
 
@@ -105,7 +144,7 @@ def frozen(expression: Expression, time: float) -> Expression:
             is_known = not callable(data)
             replaced[node] = Constant(as_number(data, "a coefficient")) if is_known else Given(data)
         else:
-            replaced[node] = _rebuilt(node, [replaced.get(one, one) for one in node.operands])
+            replaced[node] = rebuilt(node, [replaced.get(one, one) for one in node.operands])
     expression = replaced.get(expression, expression)
     return substitute(expression, TIME, Constant(time), choices_at(expression, time))
 
@@ -116,22 +155,26 @@ def rewritten(expression: Expression, rule: Callable[[Expression], Expression]) 
     for node in nodes(expression):
         operands = [new[operand] for operand in node.operands]
         is_same = all(a is b for a, b in zip(operands, node.operands))
-        new[node] = rule(node if is_same else _rebuilt(node, operands))
+        new[node] = rule(node if is_same else rebuilt(node, operands))
     return new[expression]
 
 
-def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
+def rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
     """A node like this one, with other operands."""
     if isinstance(node, Derivative):
         return derivative(operands[0], node.axis)
     assert isinstance(node, Operation)
-    if node.function in _ARITHMETIC:
-        return _ARITHMETIC[node.function](*operands)
+    if node.function in ARITHMETIC:
+        return ARITHMETIC[node.function](*operands)
     return apply(node.function, *operands)
 
 
 def _slope(node: Operation, index: int) -> Expression:
     """The derivative of an operation with respect to its operand number `index`."""
+    if node.function not in _SLOPES and node.function not in _PIECEWISE_CHANGES:
+        raise ProblemError(
+            f"the derivative of {node.function.__name__} is not known: use other functions"
+        )
     if node.function not in _SLOPES:
         raise ProblemError(
             "abs, sign, min, max, where and comparisons are not smooth, and cannot be "
@@ -168,6 +211,40 @@ _SLOPES: dict[Any, list[Callable[..., Expression]]] = {
     np.arcsinh: [lambda f, a: (a**2 + 1) ** -0.5],
     np.arccosh: [lambda f, a: (a**2 - 1) ** -0.5],
     np.arctanh: [lambda f, a: ONE / (ONE - a**2)],
+    np.expm1: [lambda f, a: f + 1],
+    np.exp2: [lambda f, a: f * math.log(2)],
+    np.log1p: [lambda f, a: ONE / (a + 1)],
+    np.cbrt: [lambda f, a: ONE / (f**2 * 3)],
+    np.hypot: [lambda f, a, b: a / f, lambda f, a, b: b / f],
+    np.logaddexp: [lambda f, a, b: apply(np.exp, a - f), lambda f, a, b: apply(np.exp, b - f)],
+    scipy.special.expit: [lambda f, a: f * (ONE - f)],
+    scipy.special.j0: [lambda f, a: -apply(scipy.special.j1, a)],
+    scipy.special.i0: [lambda f, a: apply(scipy.special.i1, a)],
     scipy.special.erf: [lambda f, a: _bell(a)],
     scipy.special.erfc: [lambda f, a: -_bell(a)],
+}
+
+
+def _phase(value: Any) -> Any:
+    """value / |value|, and 0 at 0."""
+    return value / np.where(value == 0, 1, np.abs(value))
+
+
+def _either(condition: Expression, chosen: Expression, otherwise: Expression) -> Expression:
+    return (
+        ZERO
+        if chosen.value == otherwise.value == 0
+        else apply(select, condition, chosen, otherwise)
+    )
+
+
+# The change away from a kink or a jump. A rule takes the operands, and then their changes.
+_PIECEWISE_CHANGES: dict[Any, Callable[..., Expression]] = {
+    np.abs: lambda a, da: (apply(_phase, a).conj() * da).real,
+    _phase: lambda a, da: ZERO,
+    np.sign: lambda a, da: ZERO,
+    np.heaviside: lambda a, b, da, db: ZERO,
+    np.maximum: lambda a, b, da, db: _either(a >= b, da, db),
+    np.minimum: lambda a, b, da, db: _either(a <= b, da, db),
+    select: lambda c, a, b, dc, da, db: _either(c, da, db),
 }

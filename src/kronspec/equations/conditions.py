@@ -10,6 +10,7 @@ from ..basis.interface import BoundaryRow
 from ..errors import ProblemError, counted
 from ..fields.box import Face, axis_name, axis_names
 from ..fields.sampling.data import Data, as_number
+from .expression import NORMAL, Derivative, Expression, as_expression
 
 
 class Constraint(NamedTuple):
@@ -42,6 +43,26 @@ class FaceCondition:
         self._weights = {order: weight for order, weight in weights.items() if weight}
         self._data = data
 
+    _varying: tuple[Data, Data] | None = None
+
+    @property
+    def _has_unknowns(self) -> bool:
+        return any(getattr(one, "unknowns", None) for one in (self._data, *(self._varying or ())))
+
+    @property
+    def _has_constant_weights(self) -> bool:
+        return not (self._varying or self._has_unknowns)
+
+    def _expression_for(self, unknown: Expression) -> Expression:
+        """The E of the same `Condition`."""
+        result = -as_expression(self._data, "boundary data")
+        for order, weight in enumerate(self._varying) if self._varying else self._weights.items():
+            term = unknown
+            for _ in range(order):
+                term = Derivative(term, NORMAL)
+            result += term * weight
+        return result
+
     def _constraint(self, face: Face) -> Constraint:
         weights = tuple((k, weight * face.side**k) for k, weight in self._weights.items())
         row = BoundaryRow(weights, low=float(face.side < 0), high=float(face.side > 0))
@@ -70,7 +91,35 @@ class AxisCondition(ABC):
         return f"<{type(self).__name__}>"
 
 
-BoundaryCondition = FaceCondition | AxisCondition
+class Condition:
+    """The condition E = 0 on a face, for any expression: oblique, coupled or nonlinear.
+
+    It must contain the unknown that it is given for, or that one's derivative across the face.
+
+    Examples
+    --------
+    >>> import kronspec as ks
+    >>> u = ks.Unknown("u")
+    >>> bc = {"x-": ks.Dirichlet(2), "x+": ks.Condition(ks.Dn(u) + u**4)}
+    >>> round(float(ks.solve((ks.Dx**2)(u), bc=bc, box=[(0, 1)])(1)), 12)
+    1.0
+    """
+
+    def __init__(self, E: Expression) -> None:
+        if not (isinstance(E, Expression) and E.unknowns):
+            raise ProblemError(
+                f"Condition takes an expression with an unknown, such as Dn(u) + u**4, not {E!r}"
+            )
+        self._expression = E
+
+    def _expression_for(self, unknown: Expression) -> Expression:
+        return self._expression
+
+    def __repr__(self) -> str:
+        return f"<Condition on {', '.join(sorted(self._expression.unknowns))}>"
+
+
+BoundaryCondition = FaceCondition | AxisCondition | Condition
 
 
 class Dirichlet(FaceCondition):
@@ -138,20 +187,28 @@ class Periodic(AxisCondition):
 
 def assign_constraints(bc: Any, orders: Shape) -> list[list[Constraint]]:
     """For each axis, as many constraints as the operator's order along it, from a user's `bc`."""
+    on_faces = conditions_by_face(bc, len(orders))
+    if any(isinstance(one, Condition) for listed in on_faces.values() for one in listed):
+        raise ProblemError(
+            "a Condition needs an equation that is an expression: write L(u) in place of the "
+            "operator L. A Solver takes none"
+        )
+    return [
+        axis_constraints(axis, order, on_faces[Face(axis, -1)], on_faces[Face(axis, 1)])
+        for axis, order in enumerate(orders)
+    ]
+
+
+def conditions_by_face(bc: Any, dim: int) -> dict[Face, list[BoundaryCondition]]:
+    """The conditions that a user's `bc` gives each face."""
     table = bc if isinstance(bc, Mapping) else {"*": Dirichlet(0) if bc is None else bc}
-    known = [name + side for name in axis_names(len(orders)) for side in ("-", "+", "")] + ["*"]
+    known = [name + side for name in axis_names(dim) for side in ("-", "+", "")] + ["*"]
     for key in table:
         if key not in known:
             raise ProblemError(f"unknown face {key!r}; this box has {', '.join(map(repr, known))}")
     listed = {key: _as_list(key, value) for key, value in table.items()}
-
-    def conditions_on(face: Face) -> list[BoundaryCondition]:
-        return next((listed[key] for key in face_keys(face) if key in listed), [])
-
-    return [
-        _axis_constraints(axis, order, conditions_on(Face(axis, -1)), conditions_on(Face(axis, 1)))
-        for axis, order in enumerate(orders)
-    ]
+    faces = [Face(axis, side) for axis in range(dim) for side in (-1, 1)]
+    return {f: next((listed[key] for key in face_keys(f) if key in listed), []) for f in faces}
 
 
 def face_keys(face: Face) -> tuple[str, str, str]:
@@ -170,7 +227,7 @@ def _as_list(key: str, value: Any) -> list[BoundaryCondition]:
     return conditions
 
 
-def _axis_constraints(axis: int, order: int, low: list[Any], high: list[Any]) -> list[Constraint]:
+def axis_constraints(axis: int, order: int, low: list[Any], high: list[Any]) -> list[Constraint]:
     """The constraints from the conditions on the two faces of an axis."""
     name = axis_name(axis)
     linking = next((one for one in low + high if isinstance(one, AxisCondition)), None)

@@ -9,16 +9,19 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..fields.box import axis_name
+from ..fields.sampling.data import at_time
 from ..fields.sampling.delta import Delta
 from .expression import (
     ONE,
     TIME,
     Constant,
     Coordinate,
+    Derivative,
     Expression,
     Given,
     Impulse,
     Operation,
+    has_moving_data,
     nodes,
     select,
 )
@@ -51,7 +54,20 @@ def to_data(formula: Expression) -> Any:
     uses = Counter(operand for step in steps for operand in step.operands)
     if TIME.name in formula.symbols:
         return lambda *points, t: _evaluate(steps, uses.copy(), points, t)
+    if has_moving_data(formula):
+        return lambda *points, t=None: _evaluate(steps, uses.copy(), points, t)
     return lambda *points: _evaluate(steps, uses.copy(), points, None)
+
+
+def values_of(formula: Expression, points: Sequence[Any], time: float | None) -> Any:
+    """The values of a known expression at points, and at a time if it needs one."""
+    if Impulse.NAME in formula.symbols:
+        raise ProblemError("an expression with a Delta has no values: write Delta(...) + the rest")
+    if TIME.name in formula.symbols and time is None:
+        raise ProblemError("the expression depends on the time, which is its keyword t")
+    steps = steps_of(formula)
+    uses = Counter(operand for step in steps for operand in step.operands)
+    return _evaluate(steps, uses, points, time)
 
 
 def choices_at(expression: Expression, time: float) -> dict[Expression, Expression]:
@@ -102,9 +118,22 @@ def _evaluate(
             if isinstance(step, Operation):
                 values[step] = step.function(*(values[operand] for operand in step.operands))
             elif isinstance(step, Coordinate):
+                if step.axis >= len(points):
+                    raise ProblemError(
+                        f"there is no {step.name} on a box of dimension {len(points)}"
+                    )
                 values[step] = points[step.axis]
             elif isinstance(step, Given):
-                values[step] = step.function(*points)
+                values[step] = (
+                    data(*points) if callable(data := at_time(step.function, time)) else data
+                )
+            elif step.unknowns:
+                raise ProblemError("an expression with an unknown in it has no values")
+            elif isinstance(step, Derivative):
+                raise ProblemError(
+                    "data cannot have a Dn in it, or the derivative of a callable: write that "
+                    "callable with ks.x, or make it a Field"
+                )
             else:
                 values[step] = time if TIME.name in step.symbols else step.value
             for operand in step.operands:

@@ -6,9 +6,11 @@ from typing import Any
 
 from ..errors import ProblemError
 from ..fields.box import MAX_DIMENSION, axis_name
-from ..fields.sampling.data import Data, as_number, depends_on_time, is_number
+from ..fields.field import Field
+from ..fields.sampling.data import Data, as_number, depends_on_time
 from .calculus import frozen, substitute
-from .expression import Constant, Derivative, Expression, Given, U, nodes
+from .expression import NORMAL, Derivative, Expression, Impulse, U, as_expression, nodes
+from .on_fields import applied_to_field
 from .strong_form import Expander, Monomial
 
 
@@ -17,7 +19,7 @@ class Operator:
 
     Build one from `Dx`, `Dy`, `Dz` and `Id` with ``+``, ``-``, ``**`` and ``*``, which is
     composition. Data acts by multiplication: ``a * Dx`` is a ∂x, ``Dx * a`` is ∂x(a ·), and
-    ``Dx - a`` is ``Dx - a * Id``.
+    ``Dx - a`` is ``Dx - a * Id``. Calling an operator applies it.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times an Operator is an Operator
@@ -27,6 +29,15 @@ class Operator:
         expander = Expander({part._expression: part._monomials for part in parts})
         self._expression: Expression = expression  # the operator applied to u, as written
         self._monomials: list[Monomial] = expander.monomials(expression)  # its strong form
+
+    def __call__(self, argument: Any) -> Any:
+        """The operator applied: a `Field` for a `Field`, and otherwise an expression."""
+        symbols = self._expression.unknowns - U.unknowns
+        is_normal = any(NORMAL in term.axes for term in self._monomials)
+        if isinstance(argument, Field) and not (symbols or is_normal):
+            return applied_to_field(self._expression, argument)
+        inner = as_expression(argument, "the argument of an operator")
+        return substitute(self._expression, U, inner)
 
     @property
     def _moves(self) -> bool:
@@ -44,17 +55,22 @@ class Operator:
         return _from_nodes, (nodes(self._expression),)
 
     def __add__(self, other: "Operator | Data") -> "Operator":
+        if getattr(other, "unknowns", None):
+            raise ProblemError(
+                "an operator cannot be added to an expression with an unknown: apply it first, "
+                "as in laplacian()(u) + u**2"
+            )
         term = as_operator(other)
         return Operator(self._expression + term._expression, self, term)
 
     def __radd__(self, other: Data) -> "Operator":
-        return as_operator(other) + self
+        return self + other if getattr(other, "unknowns", None) else as_operator(other) + self
 
     def __sub__(self, other: "Operator | Data") -> "Operator":
-        return self + -as_operator(other)
+        return self + -(other if isinstance(other, Expression) else as_operator(other))
 
     def __rsub__(self, other: Data) -> "Operator":
-        return as_operator(other) - self
+        return (-self).__radd__(other)
 
     def __neg__(self) -> "Operator":
         return Operator(-self._expression, self)
@@ -93,28 +109,26 @@ def _as_text(term: Monomial) -> str:
     )
     for data, axes in term.factors:
         name = getattr(data, "__name__", "data")
-        parts.append(f"{name}_{''.join(map(axis_name, axes))}" if axes else name)
+        parts.append(
+            f"{name}_{''.join('n' if k == NORMAL else axis_name(k) for k in axes)}"
+            if axes
+            else name
+        )
     for axis in sorted(set(term.axes)):
         order = term.axes.count(axis)
-        parts.append(f"D{axis_name(axis)}**{order}" if order > 1 else f"D{axis_name(axis)}")
+        name = "Dn" if axis == NORMAL else f"D{axis_name(axis)}"
+        parts.append(f"{name}**{order}" if order > 1 else name)
     return "*".join(parts if term.axes else [*parts, "Id"])
 
 
 def as_operator(value: Any) -> Operator:
     """An operator as it is, and data as the operator that multiplies by it."""
-    return value if isinstance(value, Operator) else Operator(as_expression(value) * U)
-
-
-def as_expression(value: Any) -> Expression:
-    """A user's data as a node of the tree."""
-    if is_number(value):
-        return Constant(as_number(value, "a coefficient"))
-    if callable(value):
-        return Given(value)
-    raise ProblemError(
-        "a coefficient must be a number, a callable, a Field or a Separable, "
-        f"not {type(value).__name__}"
-    )
+    if isinstance(value, Operator):
+        return value
+    coefficient = as_expression(value)
+    if Impulse.NAME in coefficient.symbols:
+        raise ProblemError("a coefficient cannot be a Delta: only a source or an initial state can")
+    return Operator(coefficient * U)
 
 
 def derivative_along(axis: int) -> Operator:
@@ -123,6 +137,7 @@ def derivative_along(axis: int) -> Operator:
 
 Id = Operator(U)
 Dx, Dy, Dz = map(derivative_along, range(3))
+Dn = derivative_along(NORMAL)
 
 
 def div_grad(a: Data, dim: int = 3) -> Operator:

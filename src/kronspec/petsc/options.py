@@ -19,7 +19,8 @@ from .runtime import PETSc
 # The options that steer a solver's collective calls. Blocks of one process may differ, and so may
 # the reports that need no communication.
 _STEERING = (
-    r"(?!.*sub_|.*(monitor|converged_reason)$)(kronspec|ksp|pc|eps|st|bv|ts|snes|error|low_order)_"
+    r"(?!.*sub_|.*(monitor|converged_reason)$)"
+    r"(kronspec|ksp|pc|eps|st|bv|ts|snes|error|low_order|fieldsplit)_"
 )
 # PETSc reads these as it starts or ends, so they cannot hold for one call.
 _WHOLE_RUN = (

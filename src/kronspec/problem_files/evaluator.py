@@ -23,13 +23,14 @@ from ..equations.expression import (
     Impulse,
     U,
     apply,
+    compared,
     select,
 )
 from ..errors import ProblemError, counted
 from ..fields.box import MAX_DIMENSION, Face, axis_names
 from .document import FileError, suggestion
 from .linearity import SizeCheck, require_known, require_linear_product
-from .piecewise import compared, delta_of, joined
+from .piecewise import delta_of, joined
 from .syntax import Node, TextError
 
 Value = Expression | list[Expression]  # a scalar or a vector
@@ -66,7 +67,7 @@ _UNKNOWN = re.compile(f"u(_[{''.join(_VARIABLES)}n]+)?")  # u and its derivative
 
 def is_reserved(name: str) -> bool:
     """Whether a file may not define this name."""
-    words = {*_VARIABLES, EIGENVALUE.name, "pi", *FUNCTIONS, *_CALCULUS}
+    words = {*_VARIABLES, "lambda", "pi", *FUNCTIONS, *_CALCULUS}
     return name in words or bool(_UNKNOWN.fullmatch(name))
 
 
@@ -204,7 +205,7 @@ class Evaluator:
     def _derivative(self, expression: Expression, axis: int) -> Expression:
         for unknown in (U_T, U_TT):
             if unknown.name in expression.symbols:
-                raise ProblemError(f"{unknown.name} cannot be differentiated in space")
+                raise ProblemError(f"{unknown.name.strip('<>')} cannot be differentiated in space")
         return self._check.within_limits(derivative(expression, axis))
 
     def _sum(self, terms: Iterable[Expression]) -> Expression:
@@ -253,7 +254,7 @@ class Evaluator:
             return Coordinate(self._coordinates.index(name))
         if name == TIME.name and self._has_time:
             return TIME
-        if name == EIGENVALUE.name:
+        if name == "lambda":
             return EIGENVALUE
         if _UNKNOWN.fullmatch(name):
             return self._unknown(name.partition("_")[2])

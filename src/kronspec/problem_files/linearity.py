@@ -17,7 +17,7 @@ def require_known(expression: Expression, use: str) -> Expression:
     """The expression, if it has no unknown. `use` names the operation that needs it so."""
     if expression.unknowns:
         unknown = EIGENVALUE if expression.unknowns == EIGENVALUE.unknowns else U
-        raise ProblemError(f"{use} {unknown.name} is nonlinear: {_NONLINEAR}")
+        raise ProblemError(f"{use} {unknown.name.strip('<>')} is nonlinear: {_NONLINEAR}")
     return expression
 
 
@@ -26,7 +26,7 @@ def require_linear_product(left: Expression, right: Expression) -> None:
     for first in sorted(left.unknowns):
         for second in sorted(right.unknowns):
             if {first, second} != {EIGENVALUE.name, U.name}:
-                names = " and ".join(sorted([first, second]))
+                names = " and ".join(sorted(name.strip("<>") for name in (first, second)))
                 raise ProblemError(f"the product of {names} is nonlinear: {_NONLINEAR}")
     for coefficient, operand in ((left, right), (right, left)):
         if Impulse.NAME in coefficient.symbols and operand.unknowns:

@@ -2,13 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..equations.calculus import partial_derivative, substitute
 from ..equations.expression import (
     ONE,
     ZERO,
-    Constant,
     Coordinate,
     Expression,
     Impulse,
@@ -16,12 +13,6 @@ from ..equations.expression import (
     select,
 )
 from ..errors import ProblemError
-
-
-def compared(sign: str, left: Expression, right: Expression) -> Expression:
-    """1 where a comparison holds, and else 0."""
-    excess = left - right if sign.startswith(">") else right - left
-    return apply(np.heaviside, excess, Constant(sign.endswith("=")))
 
 
 def joined(word: str, conditions: Sequence[Expression]) -> Expression:

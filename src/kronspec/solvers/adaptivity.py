@@ -52,9 +52,13 @@ class Adaptivity:
         Why `refine` stopped short of the tolerance, if it did and knows.
     must_resolve_data : bool
         Whether the data is an answer itself, as an initial state is at t = 0.
+    first_degree, most_growth : number
+        The least degree to start from, and the most that a step multiplies it by.
     """
 
     must_resolve_data = False
+    first_degree: int = _FIRST_DEGREE
+    most_growth: float = _MOST_GROWTH
 
     def __init__(self, request: Request, tol: float, vectors: int) -> None:
         self._request, self._limit = request, request.max_degree
@@ -80,17 +84,30 @@ class Adaptivity:
         if self._request.degree is not None:
             return self._request.space(self._request.degree)
         survey.hold_to_dense_degree()
-        self._limit = self._request.max_degree
         needs = [for_hidden_data, *survey.needs(self._tol)]
+        return self.space_for(needs, problem.orders, least_degree)
+
+    def space_for(
+        self,
+        needs: Sequence[Sequence[int | None]],
+        orders: Sequence[int],
+        least_degree: Sequence[int] | None = None,
+    ) -> Space:
+        """The first space, for data that needs these degrees, with None where none would do."""
+        self._limit = self._request.max_degree
         self._rough_axes = {axis for need in needs for axis, n in enumerate(need) if n is None}
 
         degree = []
-        for axis, (most, order) in enumerate(zip(self._limit, problem.orders)):
+        for axis, (most, order) in enumerate(zip(self._limit, orders)):
             found = (need[axis] for need in needs)
             n = max(_ROUGH_DATA_DEGREE if n is None else n + _TAIL_DEGREES for n in found)
-            n = max(_even(max(n, _FIRST_DEGREE)), least_degree[axis] if least_degree else 0)
+            n = max(_even(max(n, self.first_degree)), least_degree[axis] if least_degree else 0)
             degree.append(max(min(n, most), order))
         return self._request.space(tuple(degree))
+
+    def forget(self) -> None:
+        """Take the next attempts for those of another solution, as at a later time."""
+        self._history.clear()
 
     def refine(self, space: Space, solve: Callable[[Space], AttemptT]) -> AttemptT:
         """The last of the attempts on finer and finer spaces, with its accuracy confirmed.
@@ -178,7 +195,9 @@ class Adaptivity:
         n = basis.degree
         aim = n + basis.degrees_to_gain(accuracy.profiles[axis], gain) + _SAFETY_DEGREES
         is_alone = np.count_nonzero(accuracy.by_axis > goal) == 1
-        growth = _LEAP if is_alone and math.prod(space.shape) < _CHEAP_UNKNOWNS else _MOST_GROWTH
+        growth = (
+            _LEAP if is_alone and math.prod(space.shape) < _CHEAP_UNKNOWNS else self.most_growth
+        )
         raised = math.ceil(min(max(aim, _LEAST_GROWTH * n), growth * n))
         return max(n, min(_even(raised), self._limit[axis]))
 

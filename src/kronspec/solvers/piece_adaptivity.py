@@ -11,7 +11,7 @@ from ..basis.polynomial import ChebyshevBasis
 from ..discretize.problem import Problem, Source
 from ..discretize.weak.survey import data_mesh, smoothing_shares
 from ..errors import BREAKS_ADVICE, Caution, Severity
-from ..fields.box import axis_name
+from ..fields.box import Face, axis_name
 from ..fields.pieces.data_mesh import DataMesh
 from ..fields.pieces.left_out import Locus
 from ..fields.pieces.refiner import Refiner, around, axis_errors, fitted, with_bases
@@ -129,15 +129,34 @@ class PieceAdaptivity(Adaptivity):
         request = self._request
         states = [function for function in functions if isinstance(function, Sampler)]
         mesh = surveyed(problem, request, problem.source, states, times)
-        self._may_cut = may_cut = _cuttable(problem, request)
+        poles = [c.face for c in problem.all_constraints if c.is_bounded]
+        plain = [_is_plain(problem, axis) for axis in range(problem.dim)]
+        smoothing = smoothing_shares(problem)
+        space = self.space_on(mesh, plain, poles, not problem.has_time, smoothing, least_degree)
+        note_missing_cuts(mesh, space, problem, problem.source)
+        return space
+
+    def space_on(
+        self,
+        mesh: DataMesh,
+        is_plain: Sequence[bool],
+        poles: Sequence[Face],
+        may_trim: bool,
+        smoothing: Sequence[float] | None = None,
+        least_degree: Sequence[int] | None = None,
+    ) -> Space:
+        """The first space, for data with this mesh. An axis that `is_plain` is never cut."""
+        request = self._request
+        self._limit = request.max_degree
+        self._may_cut = may_cut = [request.breaks is not None and not own for own in is_plain]
         self._layered: list[Locus] = []
-        self._refiner = Refiner(request, may_cut, may_trim=not problem.has_time)
+        self._refiner = Refiner(request, may_cut, may_trim)
         self._is_rough, self._has_had_last = mesh.is_rough, False
         self._coarser: Solution | None = None
         self._spent: dict[Shape, float] = {}  # the work on each space so far
         self._understatement, self._least_measured, self._setbacks = 1.0, math.inf, 0
-        bases, smoothing = [], smoothing_shares(problem)
-        for axis, side in enumerate(problem.box):
+        bases = []
+        for axis, side in enumerate(request.box):
             if request.degree is not None:
                 cuts = mesh.anchors[axis] if request.finds_cuts else request.given_cuts[axis]
                 cuts = cuts if may_cut[axis] else ()
@@ -145,12 +164,14 @@ class PieceAdaptivity(Adaptivity):
             else:
                 resolution = max(_FIRST_RESOLUTION, least_degree[axis] if least_degree else 0)
                 basis = self._first_basis(mesh, axis, resolution, may_cut[axis])
-            poles = [side[c.face.side > 0] for c in problem.constraints[axis] if c.is_bounded]
-            basis = basis.with_smoothing(smoothing[axis]).with_poles(poles)
-            bases.append(ChebyshevBasis(side, basis.degree) if _is_plain(problem, axis) else basis)
-        space = Space(tuple(bases), request.comm, dtype=request.dtype)
-        note_missing_cuts(mesh, space, problem, problem.source)
-        return space
+            basis = basis.with_poles([side[face.side > 0] for face in poles if face.axis == axis])
+            basis = basis.with_smoothing(smoothing[axis]) if smoothing else basis
+            bases.append(ChebyshevBasis(side, basis.degree) if is_plain[axis] else basis)
+        return Space(tuple(bases), request.comm, dtype=request.dtype)
+
+    def forget(self) -> None:
+        super().forget()
+        self._least_measured, self._setbacks = math.inf, 0
 
     def _first_basis(
         self, mesh: DataMesh, axis: int, resolution: int, may_cut: bool

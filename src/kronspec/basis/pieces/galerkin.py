@@ -39,16 +39,16 @@ class GalerkinBasis(ConstrainedBasis):
         )
         if order == 0:
             self.lift = self.edge_lift = self.rows.T
-            self.recombination = self._test = hierarchy.broken_functions(basis, 0)
+            self.recombination = self.test_functions = hierarchy.broken_functions(basis, 0)
         else:
             end_values = np.linalg.pinv(on_ends) if len(on_ends) else on_ends.T
             ends = (0, -1), (len(basis.cuts), 1)
             spikes = np.transpose([hierarchy.closer(basis, *end) for end in ends])
             self.lift, self.edge_lift = hierarchy.ramps(basis) @ end_values, spikes @ end_values
             self.recombination = self._continuous(_null_lines(on_ends))
-            self._test = self._test_functions(order)
+            self.test_functions = self._test_functions(order)
         self.unknowns = self.recombination.shape[1]
-        if self._test.shape[1] != self.unknowns:
+        if self.test_functions.shape[1] != self.unknowns:
             raise np.linalg.LinAlgError("the boundary rows are dependent")
         self._maps: dict[tuple[int, int], list[GridMaps]] = {}
         self._matrices: dict[tuple[int, int, bytes | None], Matrix] = {}
@@ -76,7 +76,7 @@ class GalerkinBasis(ConstrainedBasis):
 
     @property
     def is_symmetric(self) -> bool:
-        return (self._test != self.recombination).nnz == 0
+        return (self.test_functions != self.recombination).nnz == 0
 
     @cached_property
     def continuity(self) -> Matrix | None:
@@ -85,7 +85,7 @@ class GalerkinBasis(ConstrainedBasis):
     def _at_end(self, side: int) -> tuple[Array, Array]:
         """The test functions' values on a face, and the row that extrapolates the grid's there."""
         row = self._end_rows[int(side > 0)]
-        tests = row @ self._test
+        tests = row @ self.test_functions
         return np.where(
             np.abs(tests) > 0.5, np.sign(tests), 0.0
         ), row @ self.basis.sparse_analysis()
@@ -127,7 +127,10 @@ class GalerkinBasis(ConstrainedBasis):
     def _tested(self) -> list[Matrix]:
         """The quadrature against the test functions, and against their derivatives."""
         weights = sp.diags(self.basis.weights)
-        return [sp.csr_matrix((weights @ (values @ self._test)).T) for values in self._synthesis]
+        return [
+            sp.csr_matrix((weights @ (values @ self.test_functions)).T)
+            for values in self._synthesis
+        ]
 
     def weak_matrix(self, outer: int, inner: int, values: Array | None = None) -> Matrix:
         key = outer, inner, None if values is None else values.tobytes()

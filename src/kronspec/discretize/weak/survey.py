@@ -38,10 +38,10 @@ def data_mesh(
     assert problem.weak is not None
     drivers = dict.fromkeys([*states, *map(source.sampler_at, times)])
     anchors = [set(cuts) for cuts in request.given_cuts]
-    data = []
+    data, poles = [], [c.face for c in problem.all_constraints if c.is_bounded]
     for frozen in dict.fromkeys(map(problem.at, times)):
         assert frozen.weak is not None
-        data += [Surveyed(_without_poles(c, problem, request)) for c in frozen.weak.binder.samplers]
+        data += [Surveyed(without_poles(c, poles, request)) for c in frozen.weak.binder.samplers]
         varying = (c for c in problem.all_constraints if c.varying)
         data += [Surveyed(frozen.robin_rate(c), c.face) for c in varying]
     for driver in drivers:
@@ -52,9 +52,9 @@ def data_mesh(
                         anchors[axis] |= {x} - {*problem.box[axis]}
                     elif not problem.weak.binder.samplers and request.degree is None:
                         anchors[axis] -= {x}  # the cut was given for it, and is at no kink
-            data += [Surveyed(_without_poles(one, problem, request)) for one in driver.samplers]
+            data += [Surveyed(without_poles(one, poles, request)) for one in driver.samplers]
         else:
-            data.append(Surveyed(_without_poles(driver, problem, request), None, driver))
+            data.append(Surveyed(without_poles(driver, poles, request), None, driver))
     for constraint, time in itertools.product(problem.all_constraints, times):
         sampler = problem.boundary_data(constraint, time)
         data.append(Surveyed(sampler, constraint.face, sampler))
@@ -65,12 +65,10 @@ def data_mesh(
     return mesh
 
 
-def _without_poles(sampler: Sampler, problem: Problem, request: Request) -> GridFunction:
+def without_poles(sampler: Sampler, poles: Sequence[Face], request: Request) -> GridFunction:
     """The data, times the powers of the distance that keep it finite on any `Bounded` face."""
     powers: dict[Face, float] = {}
-    for face in (
-        constraint.face for constraint in problem.all_constraints if constraint.is_bounded
-    ):
+    for face in poles:
         found = powers_at_faces(sampler, request.space(request.max_degree), face.axis)
         if power := np.ceil(found[int(face.side > 0)].round(1)):
             powers[face] = power

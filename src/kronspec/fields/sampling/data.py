@@ -154,7 +154,16 @@ def as_data(data: Any, dim: int, label: str) -> Data:
         raise ProblemError(
             f"{label} must be a number, a callable, a Field or a Separable, not {kind}"
         )
+    if getattr(data, "unknowns", None):
+        raise ProblemError(
+            f"{label} has an unknown in it, so the equation must be an expression: write L(u) "
+            "in place of the operator L"
+        )
+    if hasattr(data, "_monomials"):
+        raise ProblemError(f"{label} must be data, not the operator {data!r}")
     if not _takes_arguments(data, dim):
+        if depends_on_time(data) and _signature(data).parameters["t"].kind.name == "KEYWORD_ONLY":
+            raise ProblemError(f"{label} depends on the time t, which only evolve has")
         raise ProblemError(
             f"{label} must take {counted(dim, 'argument')}, one for each axis, "
             f"as in `lambda {', '.join(axis_names(dim))}: ...`"

@@ -125,7 +125,7 @@ class Delta(Composite):
 def _terms_of(data: Any) -> list[_Term] | None:
     if isinstance(data, Delta):
         return data._terms
-    is_data = is_number(data) or callable(data)
+    is_data = is_number(data) or (callable(data) and not getattr(data, "unknowns", None))
     return [_Term((), (data,), (1,))] if is_data else None
 
 
@@ -174,7 +174,7 @@ class DeltaSampler(Sampler):
             factors = (sampler(beside) ** power for sampler, power in zip(samplers, powers))
             values = math.prod(factors, start=grid.constant(1.0))
             for axis, x in place:
-                values = values * grid.along(axis, _kernel(grid, axis, x, len(place) > 1))
+                values = values * grid.along(axis, delta_kernel(grid, axis, x, len(place) > 1))
             return values if weight is None else values / weight.shared_slab(beside)
 
         return reduce(np.add, (term(*one) for one in self._terms))
@@ -189,7 +189,8 @@ def _beside(grid: Grid, plane: tuple[int, float]) -> Grid:
     return grid.with_coordinates(axis, np.where(is_above & (x < side.high), x + step, x - step))
 
 
-def _kernel(grid: Grid, axis: int, x: float, is_singular: bool) -> Array:
+def delta_kernel(grid: Grid, axis: int, x: float, is_singular: bool = False) -> Array:
+    """The values along an axis of the grid's delta function at x."""
     if grid.bases is None:
         return np.zeros(grid.shape[axis])
     basis = grid.bases[axis]

@@ -13,9 +13,10 @@ from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..discretization import discretize
-from ..estimator.attempt import Attempt, Solution
+from ..estimator.attempt import Solution
 from ..estimator.error_solver import error_options, error_solver
 from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
+from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
 from .shift_invert import Subspace
 
@@ -31,7 +32,7 @@ _NUDGE = 1e-3  # of the spacing: far above rounding, and too little to reach ano
 _ERROR_VECTORS = 5  # held besides a solve's: a complex function, its lift and its error
 
 
-class EigenAttempt(Attempt):
+class EigenAttempt(ScalarAttempt):
     """Eigenvalues with their functions.
 
     Attributes

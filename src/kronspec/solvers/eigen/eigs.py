@@ -13,8 +13,8 @@ from ..._types import Array
 from ...basis.decay import EPS
 from ...discretize.problem import SAFE_UNITS, Problem
 from ...equations.operators import Id, Operator, as_operator
+from ...equations.system import as_linear_pencil, is_system, refuse_time
 from ...errors import ConvergenceError, ProblemError, warn_inaccurate
-from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.request import Request
 from ...fields.sampling.data import as_number
@@ -26,6 +26,7 @@ from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
 from ..piece_adaptivity import adaptivity_for
+from ..system.entry import as_single, eigs_of_system, read_system
 from .attempt import EigenAttempt
 from .driver import EigenDriver
 from .scaling import Scaling, nearer_target
@@ -38,7 +39,7 @@ _FACE_POINTS = 20  # along each axis, to see whether boundary data is zero
 
 @entry_point
 def eigs(
-    L: Operator,
+    L: Any,
     k: int,
     *,
     target: complex = 0,
@@ -52,7 +53,7 @@ def eigs(
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
-) -> tuple[Array, list[Field]]:
+) -> tuple[Array, list[Any]]:
     """The k eigenvalues of L u = λ B u that are nearest to `target`, with their eigenfunctions.
 
     The conditions must be homogeneous. SLEPc's ``-eps_*`` and ``-st_*`` options apply. The
@@ -85,15 +86,24 @@ def eigs(
     [3.0, 6.0, 6.0, 6.0]
     """
     request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
+    with collective_errors(request.comm):
+        if not isinstance(k, Integral) or k < 1:
+            raise ProblemError(f"k must be a positive integer, not {k!r}")
+        target = as_number(target, "the target")
+    require_same(request.comm, k=k, target=target, is_system=is_system(L))
+    if is_system(L):
+        system = read_system(L, request.comm)
+        with collective_errors(request.comm):
+            refuse_time(system.equations)
+            operators = as_linear_pencil(system, as_single(B, system, "B"), bc)
+        if operators is None:
+            return eigs_of_system(system, int(k), target, B, bc, request, options, options_prefix)
+        (L, B), bc = operators, as_single(bc, system, "bc")
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults("st_"))
     with settings.logged(request.comm):
         with collective_errors(request.comm):
-            if not isinstance(k, Integral) or k < 1:
-                raise ProblemError(f"k must be a positive integer, not {k!r}")
-            target = as_number(target, "the target")
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
-        require_same(request.comm, k=k, target=target)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         _require_homogeneous(problem)
 

@@ -18,8 +18,8 @@ from ...discretize.coefficients import pure_orders
 from ...discretize.problem import Problem
 from ...equations.calculus import rewritten
 from ...equations.conditions import Constraint, FaceCondition, Periodic, Robin
-from ...equations.expression import Derivative, Expression
-from ...equations.operators import Operator, as_expression
+from ...equations.expression import Derivative, Expression, as_expression
+from ...equations.operators import Operator
 from ...fields.box import axis_name
 from ...fields.field import Field
 from ...fields.grid import Grid

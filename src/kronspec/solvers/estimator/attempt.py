@@ -8,15 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._types import Array, Shape
-from ...discretize.problem import Problem
+from ...basis.pieces.piecewise import PiecewiseBasis
 from ...errors import Caution, ConvergenceError, Severity
 from ...fields.field import Field
 from ...fields.pieces.left_out import MARGIN, in_words
 from ...fields.pieces.tails import largest_value
 from ...fields.report import Report
-from ...fields.sampling.grid_function import GridFunction
 from ...fields.space import Space
-from ...fields.survey.faces import powers_at_faces
 from ..accuracy import Accuracy
 from . import pieces
 from .decay import SOLVER_ROUNDING
@@ -25,7 +23,6 @@ from .finer_space import Surveyed, finer_spaces
 # The finer space is taken to leave at most this share of the error. A slower convergence cannot
 # be told from two degrees, and the estimate is then too small.
 _MOST_LEFT = 0.75
-_MOST_LEFT_AT_FACE = 0.999  # where the rate is known; this only keeps the estimate finite
 # Where an axis is suspect too, rounding or a solver is blamed for at most so many times its own
 # figure.
 _MARGIN = 10
@@ -73,11 +70,10 @@ class Attempt(ABC):
     is_comparable = is_direct = False
 
     def __init__(
-        self, problem: Problem, space: Space, solutions: list[Solution], tol: float, vectors: int
+        self, space: Space, solutions: list[Solution], tol: float, vectors: int, has_pieces: bool
     ) -> None:
-        self.problem, self.space, self.solutions, self.tol = problem, space, solutions, tol
+        self.space, self.solutions, self.tol, self._has_pieces = space, solutions, tol, has_pieces
         self._vectors = vectors  # of full size, which solving for the errors holds
-        self._source = problem.source
         self.cost = 1.0
         self.least_degree: Shape | None = None
         self.is_hopeless = False
@@ -96,14 +92,9 @@ class Attempt(ABC):
     def _data(self) -> Sequence[Surveyed]:
         """The data that the finer space must resolve."""
 
-    def _problem_data(self, source: GridFunction | None, time: float = 0.0) -> list[Surveyed]:
-        """A source, the problem's coefficients, and its boundary data at a time."""
-        problem = self.problem
-        inside = [source, *problem.coefficients.values(), *(problem.mass or {}).values()]
-        return [(function, None) for function in inside if function is not None] + [
-            (problem.boundary_data(constraint, time), constraint.face)
-            for constraint in problem.all_constraints
-        ]
+    @abstractmethod
+    def _data_bases(self) -> Sequence[PiecewiseBasis]:
+        """The pieces that the data needs, where the solution's may lack them."""
 
     def confirm(self) -> None:
         """Make the accuracies final, by solving for the errors if need be. Collective."""
@@ -123,7 +114,7 @@ class Attempt(ABC):
             return
         for solution, size in zip(self.solutions, sizes):
             u, accuracy = solution.field, solution.accuracy
-            if self.problem.weak is None:
+            if not self._has_pieces:
                 scale = u._largest_value()
             else:
                 scale = largest_value(u._space, u._tensor, accuracy.left_out)
@@ -139,38 +130,21 @@ class Attempt(ABC):
 
     def _finer_spaces(self) -> tuple[list[Space], Array]:
         accuracy = self.accuracy
-        if self.problem.weak is None:
+        if not self._has_pieces:
             return finer_spaces(self.space, accuracy, self._data(), self._vectors)
-        data_bases = self._source.data_bases
+        data_bases = self._data_bases()
         finer = pieces.enriched_space(self.space, accuracy, data_bases, self._vectors, self.tol)
         is_doubted = any(caution.severity is Severity.NEEDS_CHECK for caution in accuracy.cautions)
         return [finer] if finer else [], ~accuracy.is_decayed | is_doubted
 
     def _size_of(self, error: Field, solution: Solution, finer: Space) -> float:
-        if self.problem.weak is None:
+        if not self._has_pieces:
             return _whole_error(solution, error, self._face_share(finer))
         return pieces.whole_error(self.space, solution.accuracy, error)
 
-    def _sources(self) -> Sequence[GridFunction]:
-        """The equation's source, at some times if it moves."""
-        return []
-
     def _face_share(self, finer: Space) -> float:
-        """The share that a finer space leaves of the error from a source infinite on a face.
-
-        The grid misses the source within about degree⁻² of the face. If it grows like distance⁻ᵖ,
-        that shows in the k-th derivative there as degree^(−2 (order − k − p)).
-        """
-        shares, problem = [0.0], self.problem
-        for axis, (n, m) in enumerate(zip(self.space.degree, finer.degree)):
-            if m == n or self.accuracy.is_decayed[axis]:
-                continue
-            for source in self._sources():
-                powers = powers_at_faces(source, self.space, axis)
-                for row in (constraint.row for constraint in problem.constraints[axis]):
-                    if power := max(powers[0] * abs(row.low), powers[1] * abs(row.high)):
-                        shares.append((n / m) ** (2 * (problem.orders[axis] - row.order - power)))
-        return min(max(shares), _MOST_LEFT_AT_FACE)
+        """The share of the error that a finer space is known to leave."""
+        return 0.0
 
     def _leave_unconfirmed(self, reason: str) -> None:
         """Keep the figures from decay, but never let them pass for resolved."""

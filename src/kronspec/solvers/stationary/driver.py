@@ -18,10 +18,11 @@ from ...kronecker.operators import Pinned
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..discretization import discretize
-from ..estimator.attempt import Attempt, Solution
+from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
 from ..estimator.error_solver import error_options, error_solver
 from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
+from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
 from .compatibility import incompatibility
 from .ksp_solver import KSPSolver
@@ -108,7 +109,7 @@ class StationaryDriver:
         self.linear_solver.destroy()
 
 
-class StationaryAttempt(Attempt):
+class StationaryAttempt(ScalarAttempt):
     """A solution of L u = f, whose error solves L e = f − L u."""
 
     def __init__(

@@ -6,12 +6,14 @@ from typing import Any
 
 from ...discretize.problem import Problem
 from ...discretize.trial_space import TrialSpace
+from ...equations.formula import to_data
 from ...equations.operators import Operator
-from ...fields.field import Field
+from ...equations.system import as_linear, is_system, refuse_time
+from ...errors import ProblemError
 from ...fields.request import Request
-from ...fields.sampling.data import Data
 from ...fields.space import Space
 from ...formats.tensor import Tensor
+from ...parallel.collective import collective_errors, require_same
 from ...parallel.failures import failing_together
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions, read_integers
@@ -19,14 +21,16 @@ from ...petsc.runtime import entry_point
 from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
+from ..system.entry import as_single, read_system, solve_expression
 from .driver import StationaryDriver
 
 
 @entry_point
 def solve(
-    L: Operator,
-    f: Data,
+    L: Any,
+    f: Any = 0,
     *,
+    guess: Any = None,
     bc: Any = None,
     box: Any = None,
     degree: Any = None,
@@ -38,15 +42,19 @@ def solve(
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
-) -> Field:
-    """Solve L u = f on a box.
+) -> Any:
+    """Solve L u = f on a box, or E = f for a nonlinear expression or a system.
 
     Parameters
     ----------
-    L : operator
-        Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`.
+    L : operator, expression or dict
+        An operator is built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`, and an
+        expression from an `Unknown`. A dict from each unknown to its expression is a system, and
+        then `f`, `guess` and `bc` may be dicts by unknown.
     f : data
         The source: a number, a callable, a `Field`, a `Separable`, `Samples` or a `Delta`.
+    guess : data, optional
+        Where Newton's method starts. By default that is 0, and if that fails 1.
     bc : condition or list or dict, default Dirichlet(0)
         One condition or a list for every face, or a dict of those keyed by "x-", "x+", "x"
         (both faces), likewise y and z, and "*" (the rest).
@@ -76,7 +84,7 @@ def solve(
 
     Returns
     -------
-    Field
+    Field, or for a system a dict of them by unknown
         With a `report`. If constants solve the homogeneous problem, the one of mean zero.
 
     Raises
@@ -84,7 +92,7 @@ def solve(
     ProblemError
         The problem is ill-posed or malformed.
     ConvergenceError
-        The linear solver failed.
+        The linear solver failed, or Newton's method found no solution.
 
     Warns
     -----
@@ -99,6 +107,21 @@ def solve(
     0.75
     """
     request = Request(box, degree, tol, comm, max_degree, format, breaks)
+    if is_system(L):
+        system = read_system(L, request.comm)
+        with collective_errors(request.comm):
+            equations = system.with_sources(f, -1)
+            refuse_time(equations)
+            linear = as_linear(system, equations[0], bc)
+            if linear is None and preconditioner is not None:
+                raise ProblemError(
+                    "a nonlinear equation or a system takes no preconditioner: its PC comes from "
+                    "the Jacobian"
+                )
+        require_same(request.comm, is_linear=linear is not None)
+        if linear is None:
+            return solve_expression(system, equations, bc, guess, request, options, options_prefix)
+        L, f, bc = linear[0], to_data(-linear[1]), as_single(bc, system, "bc")
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults())
     with settings.logged(request.comm):
         if request.format.is_low_rank and (

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ...discretize.problem import Problem
 from ...fields.field import Field
@@ -17,11 +15,13 @@ from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from ..estimator.attempt import Attempt, Solution
+from ..estimator.attempt import Solution
 from ..estimator.finer_space import Surveyed
+from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
 from .integrator import Course, TurnsComplex
+from .progress import Progress
 from .run import Run
 
 # Under moving boundary data the scheme's own error has layers at the faces, which are not worth
@@ -29,7 +29,6 @@ from .run import Run
 # having at least so many steps.
 _SHARE_OF_TIME_ERROR, _FEWEST_STEPS = 1e-2, 10
 _PEAK_POINTS = {1: 500, 2: 80, 3: 20}  # along each axis, by dimension
-_PROGRESS_FORMAT = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
 
 
 class TimeDriver:
@@ -77,12 +76,7 @@ class TimeDriver:
         self._initial, self._accepted, self._accepted_time = initial, initial[0], 0.0
         self._is_complex, self._peak = False, 0.0
         self._run: Run | None = None
-        self._progress: Any = None
-        if request.comm.rank == 0:
-            # tqdm shows nothing without a terminal, or before the delay.
-            self._progress = tqdm(
-                total=self._end, disable=None, delay=1, bar_format=_PROGRESS_FORMAT, leave=False
-            )
+        self._progress = Progress(self._end, request.comm)
 
     def state_at(self, time: float) -> Solution:
         """The solution at the next output time, with its accuracy confirmed."""
@@ -149,14 +143,10 @@ class TimeDriver:
                 self._request.tol,
                 self._is_complex,
                 self._options,
-                self._show_progress,
+                self._progress.show,
             )
             self._space, self._run = space, Run(self._problem, space, course)
         return self._run
-
-    def _show_progress(self, time: float) -> None:
-        if self._progress is not None:
-            self._progress.update(min(time, self._end) - self._progress.n)
 
     def _destroy_run(self) -> None:
         if self._run is not None:
@@ -164,12 +154,11 @@ class TimeDriver:
             self._run = None
 
     def close(self) -> None:
-        if self._progress is not None:
-            self._progress.close()
+        self._progress.close()
         self._destroy_run()
 
 
-class _TimeAttempt(Attempt):
+class _TimeAttempt(ScalarAttempt):
     """A state, whose error is its difference from the one that `state_on` gives on a finer space.
 
     Attributes

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..._types import Comm
 from ...discretize.problem import Problem, Timing
+from ...discretize.system.problem import SystemProblem
+from ...equations.formula import to_data
 from ...equations.operators import Id, Operator
+from ...equations.system import System, as_linear, is_system
 from ...errors import ProblemError, Severity
-from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.sampling.data import Data, as_real, initial_state
 from ...fields.sampling.delta import source_sampler
@@ -21,20 +23,24 @@ from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
+from ..system.attempt import most_doubtful
+from ..system.entry import as_single, read_system
+from ..system.evolution import Evolution
+from ..system.jacobian import option_defaults as system_defaults
 from .driver import TimeDriver
 from .schemes import Scheme, refuse_unused_options
 
 
 @entry_point
 def evolve(
-    L: Operator,
-    u0: Data,
+    L: Any,
+    u0: Any,
     times: Sequence[float],
     *,
     dt: float | None = None,
-    velocity: Data | None = None,
-    f: Data = 0,
-    callback: Callable[[float, Field], object] | None = None,
+    velocity: Any = None,
+    f: Any = 0,
+    callback: Callable[[float, Any], object] | None = None,
     bc: Any = None,
     box: Any = None,
     degree: Any = None,
@@ -44,7 +50,7 @@ def evolve(
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
-) -> list[Field]:
+) -> list[Any]:
     """Integrate u_t = L u + f from u(0) = u0, or with a `velocity` u_tt = L u + f.
 
     Without a `dt`, kronspec chooses the scheme and the steps, and `tol` and the reports cover space
@@ -87,9 +93,16 @@ def evolve(
     -1.0
     """
     request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
-    settings = _with_defaults(request.comm, options, options_prefix)
-    with settings.logged(request.comm):
-        with collective_errors(request.comm):
+    comm, system = request.comm, read_system(L, request.comm) if is_system(L) else None
+    if system is not None:
+        with collective_errors(comm):
+            equations = system.with_sources(f, 1)
+            if linear := as_linear(system, equations[0], bc):
+                bc, u0, velocity = (as_single(one, system, "a dict") for one in (bc, u0, velocity))
+                L, f, system = linear[0], to_data(linear[1]), None
+    settings = _with_defaults(comm, options, options_prefix, system)
+    with settings.logged(comm):
+        with collective_errors(comm):
             times = _as_times(times)
             step = None if dt is None else as_real(dt, "dt")
             for name in filter(settings.has, ("ts_time_step", "ts_dt")):
@@ -101,60 +114,94 @@ def evolve(
             starts = {"the initial state": u0, "the velocity": velocity}
             if velocity is None:
                 del starts["the velocity"]
-            starts = {name: initial_state(data, len(request.box)) for name, data in starts.items()}
             timing = Timing(times[-1], len(starts), step is not None)
             scheme = Scheme.from_options(settings)
             refuse_unused_options(settings, timing)
-        has_callback = callback is not None
+            given = [
+                one
+                for name, own in starts.items()
+                for one in (system.each(own, name) if system else [own])
+            ]
+            given = [initial_state(data, len(request.box)) for data in given]
         require_same(
-            request.comm,
+            comm,
             times=times,
             dt=step,
             scheme=scheme,
-            callback=has_callback,
+            callback=callback is not None,
             velocity=len(starts),
+            is_system=system is not None,
         )
-        negated = -L if isinstance(L, Operator) else L  # Problem names the fault in anything else
-        problem = Problem(
-            negated, bc, request, source=f, mass=Id, initial=[*starts.values()], timing=timing
-        )
-        for caution in problem.cautions if step is None else ():
-            if caution.severity is Severity.VOIDS:
-                raise ProblemError(caution.reason)
-        initial = [
-            source_sampler(data, problem.dim, name, request.comm, problem.cautions)
-            for name, data in starts.items()
-        ]
+        driver: TimeDriver | Evolution
+        if system is None:
+            driver = _linear_driver(
+                L, f, bc, dict(zip(starts, given)), times, step, timing, request, settings
+            )
+        else:
+            problem = SystemProblem(system, equations, bc, request, states=given, timing=timing)
+            is_chosen = (
+                any(map(settings.has, ("ts_type", "ts_rtol", "ts_atol"))) or not scheme.is_fixed
+            )
+            driver = Evolution(problem, step, scheme if is_chosen else None, settings)
         covers = "space and time" if step is None else "space only"
 
-        states: list[Field] = []
+        states: list[Any] = []
         worst: Accuracy | None = None
-        driver = TimeDriver(problem, initial, times, step, request, settings)
-        with closing(driver), failing_together(request.comm):
+        with closing(driver), failing_together(comm):
             for time in times:
-                solution = driver.state_at(time)
-                u, accuracy = solution.reported(request.tol, covers), solution.accuracy
-                if worst is None or accuracy.relative > worst.relative:
-                    worst = accuracy
+                found = driver.state_at(time)
+                solutions = found if isinstance(found, list) else [found]
+                fields = [solution.reported(request.tol, covers) for solution in solutions]
+                for accuracy in (
+                    most_doubtful(problem, solutions) if system else [solutions[0].accuracy]
+                ):
+                    if worst is None or accuracy.relative > worst.relative:
+                        worst = accuracy
+                state = system.result(fields) if system else fields[0]
                 if callback is not None:
                     states.clear()
-                    with between_petsc_calls(request.comm), collective_errors(request.comm):
-                        callback(time, u)
-                states.append(u)
+                    with between_petsc_calls(comm), collective_errors(comm):
+                        callback(time, state)
+                states.append(state)
             assert worst is not None
             worst.warn(driver.tol, request.must_meet_tol, driver.adaptivity.cause)
         return states
 
 
+def _linear_driver(
+    L: Any,
+    f: Data,
+    bc: Any,
+    starts: dict[str, Any],
+    times: list[float],
+    step: float | None,
+    timing: Timing,
+    request: Request,
+    options: SolverOptions,
+) -> TimeDriver:
+    negated = -L if isinstance(L, Operator) else L  # Problem names the fault in anything else
+    problem = Problem(
+        negated, bc, request, source=f, mass=Id, initial=[*starts.values()], timing=timing
+    )
+    for caution in problem.cautions if step is None else ():
+        if caution.severity is Severity.VOIDS:
+            raise ProblemError(caution.reason)
+    initial = [
+        source_sampler(data, problem.dim, name, request.comm, problem.cautions)
+        for name, data in starts.items()
+    ]
+    return TimeDriver(problem, initial, times, step, request, options)
+
+
 def _with_defaults(
-    comm: Comm, options: Mapping[str, Any] | None, prefix: str | None
+    comm: Comm, options: Mapping[str, Any] | None, prefix: str | None, system: System | None
 ) -> SolverOptions:
     """The user's options, with the defaults of `evolve` behind them."""
     given = SolverOptions.checked(comm, options, prefix)
     with given.active():
         is_adaptive = given.has("ts_rtol") or given.has("ts_atol")
     defaults = {
-        **option_defaults(),
+        **(system_defaults(system.names) if system else option_defaults()),
         "ts_adapt_type": "basic" if is_adaptive else "none",
         # Most coefficients are near zero, and would dilute a mean.
         "ts_adapt_wnormtype": "infinity",

@@ -1,0 +1,1 @@
+"""Nonlinear equations and systems: Newton's method, eigenvalues and time."""

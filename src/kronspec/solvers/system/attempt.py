@@ -1,0 +1,175 @@
+"""The solutions of a system on one space, with their errors from decay."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._types import Array
+from ...basis.decay import EPS
+from ...basis.pieces.piecewise import PiecewiseBasis
+from ...basis.pieces.refinement import Tails
+from ...discretize.system.discrete_system import DiscreteSystem
+from ...discretize.system.evaluation import Evaluation, Instant
+from ...discretize.system.problem import SystemProblem
+from ...discretize.system.stacks import largest
+from ...discretize.system.unknown_space import LOST_DEGREES
+from ...fields.box import box_offset, volume
+from ...fields.pieces.refiner import axis_errors
+from ...fields.pieces.tails import NOISE, tails_of
+from ...fields.space import Space
+from ..accuracy import Accuracy
+from ..estimator.attempt import Attempt, Solution
+from ..estimator.finer_space import Surveyed
+
+_ROUNDING = 8 * EPS  # what the transforms leave, relative to an unknown
+_MULTIPLIER_NOISE = 30  # times that of the others, since it balances their derivatives
+_TAIL_GAIN = 2  # the error over the first coefficient that is missing
+# Full tensors that a solve holds for each unknown and state: a short Krylov basis, and the values
+# and the slopes on the grid.
+VECTORS = 80
+_JUMP_DEGREE = 24  # a higher one gains little where the boundary data jumps
+_MOST_FINER, _FINER_DEGREES = 1.4, 4  # the degree on which errors are measured: a factor, and a sum
+
+
+def guessed_accuracy(
+    system: DiscreteSystem, index: int, slab: Array, scale: float, error: float
+) -> Accuracy:
+    """What decay says of one unknown, whose solver has left a relative `error`. Collective."""
+    space, problem, tensor = system.space, system.problem, system.field(slab)._tensor
+    tails, noise = tails_of(space, tensor), max(NOISE, error) * scale
+    if not problem.has_pieces:
+        tails = [tail._replace(profile=own) for tail, own in zip(tails, tensor.profiles())]
+    if problem.structure.is_multiplier[index]:
+        tails = [_continued(tail, basis) for tail, basis in zip(tails, system.quadrature.bases)]
+        noise *= _MULTIPLIER_NOISE
+    if problem.has_pieces:
+        by_axis = axis_errors(space, [tail._replace(noise=noise) for tail in tails])
+    else:
+        by_axis = np.zeros(space.dim)
+        for axis, (basis, (profile, *_)) in enumerate(zip(space.bases, tails)):
+            if (
+                profile[-LOST_DEGREES:].max() > noise
+                and basis.resolving_degree(profile, scale, EPS) is None
+            ):
+                by_axis[axis] = basis.truncation_error(profile, scale, _TAIL_GAIN)
+    return Accuracy(
+        space.degree,
+        scale,
+        [tail.profile for tail in tails],
+        by_axis=by_axis,
+        is_decayed=by_axis == 0,
+        is_final=False,
+        rounding=(_ROUNDING + box_offset(space.box) * EPS) * scale,
+        solver=error * scale,
+        cautions=list(dict.fromkeys(problem.cautions)),
+        products=[tail.products for tail in tails] if problem.has_pieces else [],
+    )
+
+
+def _continued(tails: Tails, basis: PiecewiseBasis) -> Tails:
+    """A multiplier's decay, with each piece's last coefficients in the places that it lacks."""
+    profile, products = tails.profile.copy(), tails.products.copy()
+    for piece in basis.pieces:
+        own = np.arange(piece.degree + 1)
+        source = piece.entries.start + np.where(own < LOST_DEGREES, own, own - LOST_DEGREES)
+        profile[piece.entries], products[:, piece.entries] = profile[source], products[:, source]
+    return tails._replace(profile=profile, products=products)
+
+
+def assessed(
+    system: DiscreteSystem,
+    state: Sequence[Array],
+    scales: Array,
+    *,
+    method: str,
+    iterations: int,
+    residual: float,
+    error: float,
+    time: float = 0.0,
+) -> list[Solution]:
+    """A solution for each unknown, whose errors are measured against `scales`. Collective."""
+    problem, solutions = system.problem, []
+    at = Evaluation(system, [slab[:, None] for slab in state], Instant([time]))
+    on_faces = [system.quadrature.full(at(one, face), face) for _, face, one in problem.misfits]
+    misfits = largest(on_faces, system.comm) if on_faces else np.zeros(0)
+    for i, (slab, scale) in enumerate(zip(state, scales)):
+        u, accuracy = system.field(slab), guessed_accuracy(system, i, slab, scale, error)
+        own = [misfit for (j, _, _), misfit in zip(problem.misfits, misfits) if j == i]
+        if lifting := system.unknowns[i].lifting(time):
+            own.append(lifting.misfit(u._tensor))
+            if lifting.has_data and (edges := lifting.disagreements(scale)):
+                on_values = {
+                    c.place
+                    for axis in problem.structure.constraints[i]
+                    for c in axis
+                    if not c.row.order
+                }
+                accuracy.disagreements = edges
+                accuracy.has_jump = any(on_values.issuperset(edge) for edge in edges)
+        if scale > u._tensor.largest_entry() * (1 + EPS):
+            accuracy.least_scale = scale
+        solutions.append(Solution(u, accuracy, method, iterations, residual, max(own, default=0.0)))
+    if any(solution.accuracy.has_jump for solution in solutions):
+        for solution in solutions:
+            solution.accuracy.has_jump = True  # the others are singular there too
+    return solutions
+
+
+def levelled(
+    system: DiscreteSystem, state: Sequence[Array]
+) -> tuple[list[Array], dict[int, complex]]:
+    """The state with mean zero where the level is free, and the means that it had. Collective."""
+    result, means = [*state], {}
+    for i in system.problem.free_levels:
+        u = system.field(state[i])
+        means[i] = u.integral() / volume(u.box)
+        result[i] = (u - means[i])._tensor.slab()
+    return result, means
+
+
+class SystemAttempt(Attempt):
+    """An attempt whose data is that of a `SystemProblem`."""
+
+    def __init__(
+        self, system: DiscreteSystem, solutions: list[Solution], tol: float, count: int = 1
+    ) -> None:
+        self.problem: SystemProblem = system.problem
+        vectors = VECTORS * count * len(system.unknowns)
+        super().__init__(system.space, solutions, tol, vectors, self.problem.has_pieces)
+        self.is_hopeless = self.accuracy.has_jump and max(system.space.resolution) >= _JUMP_DEGREE
+
+    def _data(self) -> Sequence[Surveyed]:
+        return self.problem.surveyed()
+
+    def _data_bases(self) -> Sequence[PiecewiseBasis]:
+        return self.problem.data_bases
+
+    def _finer_spaces(self) -> tuple[list[Space], Array]:
+        spaces, is_suspect = super()._finer_spaces()
+        # Each iteration costs more than a scalar one, so only the data's own needs go further.
+        if not self._has_pieces and not self.problem.is_rough and len(spaces) == 1:
+            most = (
+                max(int(_MOST_FINER * n) + _FINER_DEGREES, need)
+                for n, need in zip(self.space.degree, self.problem.data_degree)
+            )
+            spaces = [spaces[0].with_degree([*map(min, spaces[0].degree, most)])]
+        return spaces, is_suspect
+
+
+def most_doubtful(problem: SystemProblem, solutions: Sequence[Solution]) -> list[Accuracy]:
+    """The accuracies that a warning is about.
+
+    Where no accuracy was asked for, that leaves out the multipliers. A pressure converges slowly in
+    the corners of most boxes, while all else is good.
+    """
+    skipped = itertools.cycle(problem.structure.is_multiplier)
+    is_asked = problem.request.must_meet_tol
+    return [one.accuracy for one, skip in zip(solutions, skipped) if is_asked or not skip]
+
+
+def warn_of(problem: SystemProblem, solutions: Sequence[Solution], cause: str) -> None:
+    """Issue an `AccuracyWarning` if the user should hear of the worst error."""
+    accuracies, request = most_doubtful(problem, solutions), problem.request
+    worst = max(accuracies, key=lambda one: (bool(one.disagreements), one.relative))
+    worst.warn(request.tol, request.must_meet_tol, cause)

@@ -1,0 +1,231 @@
+"""A run of a nonlinear equation or a system, on spaces that grow as the solution needs.
+
+The error at an output time is the distance to a *shadow* run on a finer space, which without a dt
+also has a scheme of higher order and a tighter tolerance. A finer space starts again from t = 0.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ...discretize.system.discrete_system import DiscreteSystem
+from ...discretize.system.problem import SystemProblem
+from ...errors import ConvergenceError
+from ...fields.field import Field
+from ...fields.space import Space
+from ...parallel.messages import broadcast
+from ...petsc.options import SolverOptions
+from ..accuracy import Accuracy
+from ..estimator.attempt import Solution
+from ..limits import require_room
+from ..time.progress import Progress
+from ..time.schemes import Scheme
+from .adaptivity import first_space
+from .attempt import VECTORS, SystemAttempt, assessed, guessed_accuracy, levelled
+from .linear_solver import error_options
+from .petsc_run import PetscRun, refuse_unfit
+from .radau import RadauRun
+from .run import Run
+
+FIXED_STAGES = 2  # with a dt, which gives order 3
+_STAGES = ((1e-8, 7), (1e-4, 5), (1.0, 3))  # without one, up to each tolerance
+_STEP_SHARE, _SHADOW_SHARE, _LEAST_STEP_TOL = 0.2, 0.1, 2e-15  # of `tol`, and of that
+_TIGHTENING, _LEAST_GAIN, _MOST_TIGHTENINGS = 100, 3, 2
+_UNDERSTATEMENT = 30  # an error of so many times what decay shows is not that of the space
+# A run stops for a finer space when decay shows the first relative error, after the second share of
+# the way. Before that, detail may be what is left of a rough initial state.
+_UNRESOLVED, _SETTLED, _LOOKS = 1e-3, 0.25, 24
+
+
+class Evolution:
+    """The states at one output time after another. Its methods are collective."""
+
+    def __init__(
+        self,
+        problem: SystemProblem,
+        step: float | None,
+        scheme: Scheme | None,
+        options: SolverOptions,
+    ) -> None:
+        assert problem.timing is not None
+        self._problem, self._step, self._scheme, self._options = problem, step, scheme, options
+        if scheme is not None:
+            refuse_unfit(scheme, any(problem.structure.is_multiplier))
+        self._shadow_options = error_options(options, problem.names)
+        self._worst: tuple[float, list[Accuracy]] | None = None
+        self.tol = problem.request.tol
+        self._stages = FIXED_STAGES if step else next(n for tol, n in _STAGES if self.tol <= tol)
+        self._step_tol, self._tightenings = _STEP_SHARE * self.tol, 0
+        self.adaptivity, self._space = first_space(problem, self._stages)
+        self._run: Run | None = None
+        self._shadow: Run | None = None
+        self._progress = Progress(problem.timing.end, problem.comm)
+
+    def state_at(self, time: float) -> list[Solution]:
+        """The solution for each unknown at the next output time, with its accuracy confirmed."""
+        self._time = time
+        self.adaptivity.forget()
+        return self.adaptivity.refine(self._space, self._advance).solutions
+
+    def _new_run(self, space: Space, is_shadow: bool) -> Run:
+        stages = self._stages + (is_shadow and not self._step)
+        require_room(space, VECTORS * stages * len(self._problem.names))
+        system = DiscreteSystem(self._problem, space)
+        options = self._shadow_options if is_shadow else self._options
+        tol = max(self._step_tol * (_SHADOW_SHARE if is_shadow else 1), _LEAST_STEP_TOL)
+        if self._scheme is not None and self._step:
+            return PetscRun(system, options, tol, self._scheme, self._step)
+        return RadauRun(system, options, tol, stages, self._step)
+
+    def _advance(self, space: Space, may_stop: bool = True) -> "_TimeAttempt":
+        if self._run is None or self._run.system.space is not space:
+            self._drop_runs()
+            self._run, self._space, self._worst = self._new_run(space, False), space, None
+        run, time = self._run, self._time
+        may_stop &= self._problem.request.degree is None
+        self._next_look = _SETTLED * time
+
+        def goes_on() -> bool:
+            self._progress.show(run.time)
+            return run.time < self._next_look or self._is_resolved(run) or not may_stop
+
+        try:
+            run.run_to(time, goes_on)
+        except ConvergenceError:
+            if not may_stop or self._is_resolved(run):
+                raise
+        return _TimeAttempt(self, run, is_early=run.time < time * (1 - 1e-9))
+
+    def _is_resolved(self, run: Run) -> bool:
+        """Look at the decay of the state, and remember the worst so far."""
+        own = enumerate(zip(run.state, run.scales()))
+        guesses = [
+            guessed_accuracy(run.system, i, slab, scale, run.error) for i, (slab, scale) in own
+        ]
+        guess = Accuracy.worst(guesses)
+        if broadcast(run.system.comm, self._worst is None or guess.relative > self._worst[0]):
+            self._worst = guess.relative, guesses
+        self._next_look = run.time + self._time / _LOOKS
+        return broadcast(run.system.comm, guess.truncation < max(_UNRESOLVED, self.tol))
+
+    def finished(self) -> Run:
+        """The run at the output time, on the space that it has."""
+        self._advance(self._space, may_stop=False)
+        assert self._run is not None
+        return self._run
+
+    def errors_on(self, finer: Space) -> list[Field]:
+        """The distance of the run from its shadow."""
+        assert self._run is not None
+        if self._shadow is None or not self._shadow.system.space.holds(finer):
+            if self._shadow is not None:
+                self._shadow.close()
+            self._shadow = None
+            with self._shadow_options.active():
+                self._shadow = self._new_run(finer, True)
+        shadow = self._shadow
+        with shadow.options.active():
+            shadow.run_to(self._time, lambda: True)
+        own = shadow.system.transferred(self._run.state, self._run.system.space)
+        errors = levelled(shadow.system, [*map(np.subtract, shadow.state, own)])[0]
+        return [*map(shadow.system.field, errors)]
+
+    def tighten(self) -> bool:
+        """Start again with shorter steps, if those may still help."""
+        if (
+            self._step
+            or self._tightenings == _MOST_TIGHTENINGS
+            or self._step_tol <= _LEAST_STEP_TOL
+        ):
+            return False
+        self._step_tol, self._tightenings = self._step_tol / _TIGHTENING, self._tightenings + 1
+        self._drop_runs()
+        return True
+
+    @property
+    def worst_guesses(self) -> list[Accuracy] | None:
+        """Each unknown's accuracy from decay, when that was at its worst."""
+        return self._worst and self._worst[1]
+
+    def _drop_runs(self) -> None:
+        for run in (self._run, self._shadow):
+            if run is not None:
+                run.close()
+        self._run = self._shadow = None
+
+    def close(self) -> None:
+        self._drop_runs()
+        self._progress.close()
+
+
+class _TimeAttempt(SystemAttempt):
+    """The state of a run, which `is_early` if it has stopped for a finer space."""
+
+    def __init__(self, evolution: Evolution, run: Run, is_early: bool) -> None:
+        self._evolution, self.is_early = evolution, is_early
+        super().__init__(run.system, self._assessed(run), evolution.tol, FIXED_STAGES)
+        self.is_hopeless &= not is_early
+        if is_early and not run.problem.has_pieces:
+            pairs = zip(self.space.degree, self.accuracy.by_axis / (self.accuracy.scale or 1.0))
+            doubled = tuple(2 * n if error > _UNRESOLVED / 10 else n for n, error in pairs)
+            self.least_degree = broadcast(self.space.comm, doubled)
+        self.cost = max(run.iterations, 1) * len(run.state)
+
+    def _assessed(self, run: Run) -> list[Solution]:
+        state, scales = levelled(run.system, run.state)[0], run.scales()
+        solutions = assessed(
+            run.system,
+            state,
+            scales,
+            method=run.method,
+            iterations=run.iterations,
+            residual=run.residual,
+            error=run.error,
+            time=run.time,
+        )
+        for solution, scale in zip(solutions, scales):
+            solution.accuracy.least_scale = scale
+        return solutions
+
+    def _errors_on(self, finer: Space) -> Iterable[Field]:
+        return self._evolution.errors_on(finer)
+
+    def confirm(self) -> None:
+        if self.accuracy.is_final:
+            return
+        evolution, comm = self._evolution, self.space.comm
+        if self.is_early:
+            self.solutions, self.is_early = self._assessed(evolution.finished()), False
+            self.least_degree = None
+        before = np.inf
+        while True:
+            guessed = self.accuracy.relative
+            super().confirm()
+            error = self.accuracy.relative
+            if broadcast(comm, error <= self.tol or error < _UNDERSTATEMENT * guessed):
+                return
+            worst = evolution.worst_guesses
+            if worst and broadcast(
+                comm, error < _UNDERSTATEMENT * Accuracy.worst(worst).truncation
+            ):
+                return self._blame_earlier_states(worst)
+            if not (broadcast(comm, error * _LEAST_GAIN < before) and evolution.tighten()):
+                return
+            before, self.solutions = error, self._assessed(evolution.finished())
+
+    def _blame_earlier_states(self, guesses: list[Accuracy]) -> None:
+        """Share the error among the axes as decay did then, since this state looks resolved."""
+        worst = Accuracy.worst(guesses)
+        for solution, guess in zip(self.solutions, guesses):
+            measured = solution.accuracy
+            solution.accuracy = replace(
+                guess,
+                scale=measured.scale,
+                by_axis=worst.by_axis / worst.truncation * measured.estimate,
+                is_final=True,
+                solver=0.0,
+                cautions=measured.cautions,
+                disagreements=measured.disagreements,
+                has_jump=measured.has_jump,
+            )

@@ -1,0 +1,293 @@
+"""Steps of Radau IIA for a system, as a TS of type python.
+
+The stages are found by sweeps that are implicit in each unknown's Laplace-like part and explicit in
+the rest. Where those do not contract, and always with multipliers, Newton's method takes over.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ..._types import Array
+from ...discretize.system.discrete_system import DiscreteSystem
+from ...discretize.system.equations import Equations
+from ...discretize.system.evaluation import Instant
+from ...discretize.system.stacks import largest, mixed
+from ...errors import ConvergenceError, counted
+from ...parallel.messages import broadcast
+from ...petsc.blocks import write_parts
+from ...petsc.error_translation import petsc_callback
+from ...petsc.options import SolverOptions
+from ...petsc.runtime import PETSc
+from ..time.tableaus import radau
+from .newton import ROUNDING, Newton, Outcome
+from .run import Run
+
+_SOLVE_SHARE = 0.05  # of a step's tolerance, for the error of its stages
+# Sweeps go on while each leaves at most this share of the error, and are tried again so many steps
+# after they have failed. A new PC is made if they leave more than the third.
+_MOST_CONTRACTION, _MOST_SWEEPS, _STEPS_WITHOUT_SWEEPS, _STALE_CONTRACTION = 0.5, 40, 8, 0.1
+_SWEEP_NOISE = 1e-13  # a smaller change need not shrink
+_NEWTON_STEPS = 8  # after which a shorter step is the better way on
+# The next step aims at this share of the tolerance, and is within the two factors of the last.
+# One that would grow by less than the fourth stays as it is, and so keeps its factors.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _LEAST_GROWTH = 0.3, 0.15, 3.0, 1.25
+_FIRST_STEP, _LEAST_STEP = 1 / 32, 2e-14  # of the run
+_FEWEST_STEPS = 16  # under moving data, so that it is sampled at 100 times or so
+_MOST_TRIES = 50_000
+_OVERFLOW = 1e100  # times the first size of the solution
+
+
+class RadauRun(Run):
+    """A run in steps of so many `stages`: of a given length, or else with errors of `tol`."""
+
+    def __init__(
+        self,
+        system: DiscreteSystem,
+        options: SolverOptions,
+        tol: float,
+        stages: int,
+        step: float | None,
+    ) -> None:
+        super().__init__(system, options, tol)
+        self._tableau, self._fixed = radau(stages), step
+        self._proposed = step or _FIRST_STEP * self.end
+        points = 2 * np.append(0, self._tableau.nodes) - 1
+        self._legendre = np.linalg.inv(legvander(points, stages))[:, 1:]  # of increments
+        self._last: tuple[list[Array], float] | None = None  # the last step's y, and its length
+        self._tries, self._rest, self._is_stale, self._used = 0, 0, True, dict[str, None]()
+        with ExitStack() as cleanup:
+            self._newton = Newton(system, stages, options, self.is_dense)
+            cleanup.callback(lambda: self._newton.close())
+            self._vec = PETSc.Vec().createMPI((self._entries().size, None), comm=system.comm)
+            self._ts = ts = PETSc.TS().createPython(SimpleNamespace(step=self._step), system.comm)
+            cleanup.callback(self._vec.destroy)
+            cleanup.callback(ts.destroy)
+            ts.setOptionsPrefix(options.prefix or None)
+            ts.setMaxSteps(np.iinfo(np.int32).max)
+            ts.setFromOptions()
+            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+            self._cleanup = cleanup.pop_all()
+
+    @property
+    def method(self) -> str:
+        order = 2 * len(self._tableau.nodes) - 1
+        solvers = f" by {' and '.join(self._used)}" if self._used else ""
+        return f"Radau IIA of order {order}, {counted(self.steps, 'step')}{solvers}"
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _entries(self) -> Array:
+        return np.concatenate([slab.ravel() for slab in self.state]).view(float)
+
+    def run_to(self, time: float, on_step: Callable[[], bool]) -> None:
+        ts, self._on_step = self._ts, on_step
+        self.make_consistent()
+        if time == 0:
+            return self._find_first_multipliers()
+        if time - self.time > _LEAST_STEP * time / 10:
+            write_parts(self._vec, [self._entries()])
+            ts.setTime(self.time)
+            ts.setMaxTime(time)
+            ts.setTimeStep(min(self._proposed, time - self.time))
+            ts.solve(self._vec)
+            if (
+                ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_ITS
+                and self.time < time
+            ):
+                raise ConvergenceError(f"-ts_max_steps has stopped the run at t = {self.time:.6g}")
+
+    def _find_first_multipliers(self) -> None:
+        """Extrapolate them back from the stages of a step that is not taken."""
+        self._proposed = self._proposed or _FIRST_STEP
+        while self._is_multiplier.any() and not (solved := self._tried(self._proposed)):
+            pass
+        nodes = 2 * self._tableau.nodes - 1
+        back = legvander([-1.0], len(nodes) - 1) @ np.linalg.inv(legvander(nodes, len(nodes) - 1))
+        for i in np.flatnonzero(self._is_multiplier):
+            self.state[i] = mixed(back, solved[0][i])[:, 0]  # type: ignore[index]
+
+    def _step(self, ts: Any) -> None:
+        """Take one step that passes the check. The TS calls this."""
+        with petsc_callback():
+            left, solved = ts.getMaxTime() - self.time, None
+            while not solved:
+                count = math.ceil(left / self._proposed * (1 - 1e-9))
+                step = (
+                    left
+                    if count == 1
+                    else left / 2
+                    if count == 2 and not self._fixed
+                    else self._proposed
+                )
+                solved = self._tried(step)
+            self._accept(*solved, step)
+            self.time = ts.getMaxTime() if count == 1 else self.time + step
+            write_parts(self._vec, [self._entries()])
+            ts.setTime(self.time)
+            ts.setTimeStep(self._proposed)
+            if not self._on_step():
+                ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+
+    def _accept(self, states: list[Array], y: list[Array], step: float) -> None:
+        if self.velocity:
+            slope = self._tableau.derivative[-1:] / step
+            self.velocity = [
+                mixed(slope, s - old[:, None])[:, 0] for s, old in zip(states, self.state)
+            ]
+        self.state, self._last = [np.ascontiguousarray(stack[:, -1]) for stack in states], (y, step)
+        sizes = largest(self.state, self.system.comm) * ~self._is_multiplier
+        if sizes.max() > _OVERFLOW:
+            raise ConvergenceError(f"the solution blows up near t = {self.time:.6g}")
+        self.sizes, self.steps = np.maximum(self.sizes, sizes), self.steps + 1
+
+    def _equations(self, step: float) -> Equations:
+        matrix, system = self._tableau.derivative / step, self.system
+        sums = matrix.sum(axis=1, keepdims=True)
+        offsets = [mixed(sums, own) if np.ndim(own) else own for own in self.on_grid(self.state)]
+        if self.velocity:
+            pairs = zip(offsets, self.on_grid(self.velocity))
+            offsets = [mixed(matrix, a) + mixed(sums, b) if np.ndim(b) else b for a, b in pairs]
+            matrix = matrix @ matrix
+        times = self.time + step * self._tableau.nodes
+        # A jump in the data at the very end belongs to the next step.
+        times[-1] -= _LEAST_STEP / 10 * self.end
+        base = system.lifted(self.state, [*times], is_lifted=not self.problem.moves)
+        return Equations(system, self.problem.form, base, Instant([*times], matrix, offsets))
+
+    def _predicted(self, step: float) -> list[Array] | None:
+        """The last step's polynomial at the new stages."""
+        if self._last is None or step > _MOST_FACTOR * self._last[1] * 1.01 or self.steps < 2:
+            return None
+        y, before = self._last
+        nodes = self._tableau.nodes
+        matrix = legvander(2 * (1 + nodes * step / before) - 1, len(nodes)) @ self._legendre
+        matrix[:, -1] -= 1
+        return [mixed(matrix, stack) for stack in y]
+
+    def _tried(self, step: float) -> tuple[list[Array], list[Array]] | None:
+        """The stages of a step and their unknowns, if it passes the check. Propose the next."""
+        self._tries += 1
+        equations = self._equations(step)
+        outcome = self._solved(equations, self._predicted(step))
+        is_least = step <= _LEAST_STEP * self.end
+        if outcome.failure:
+            self._last, self._is_stale = None, True
+            if self._fixed or is_least or self._tries > _MOST_TRIES:
+                advice = (
+                    "A shorter dt may help" if self._fixed else "The solution may blow up there"
+                )
+                raise ConvergenceError(
+                    f"the step from t = {self.time:.6g} failed: {outcome.failure}. {advice}"
+                )
+            self._proposed = step / 4
+            return None
+        states, self.error, self.residual = (
+            equations.states(outcome.y),
+            outcome.error,
+            outcome.residual,
+        )
+        if self._fixed:
+            return states, outcome.y
+        excess = broadcast(self.system.comm, self._step_error(states) / self.tol)
+        power = len(self._tableau.nodes) + 1
+        factor = float(
+            np.clip((_SAFETY / (excess or 1e-30)) ** (1 / power), _LEAST_FACTOR, _MOST_FACTOR)
+        )
+        if excess > 1 or step >= self._proposed or factor < 1:
+            self._proposed = step * (1.0 if 1 < factor < _LEAST_GROWTH else factor)
+        self._proposed = min(
+            self._proposed, self.end / _FEWEST_STEPS if self.problem.moves and self.end else np.inf
+        )
+        if self._tries > _MOST_TRIES:
+            raise ConvergenceError(f"{_MOST_TRIES} steps have only reached t = {self.time:.6g}")
+        if is_least and excess > 1 / math.sqrt(self.tol):
+            raise ConvergenceError(f"the solution blows up or jumps near t = {self.time:.6g}")
+        return (states, outcome.y) if excess <= 1 or is_least else None
+
+    def _step_error(self, states: list[Array]) -> float:
+        """The relative size of the first term that the polynomials in time lack, or so."""
+        comm, rows = self.system.comm, self._legendre[[-1, -3]]
+        terms = [mixed(rows, stack - old[:, None]) for stack, old in zip(states, self.state)]
+        top, lower = (largest([own[:, k] for own in terms], comm) for k in range(2))
+        sizes = np.maximum(self.sizes, largest(states, comm))
+        scales = self._newton.jacobian.frozen.scales(
+            sizes * ~self._is_multiplier, 1 / (self.end or 1.0)
+        )
+        # A multiplier is only as good as the polynomial's slope.
+        decay = 1.0 if self._is_multiplier.any() else np.minimum(top / np.where(lower, lower, 1), 1)
+        errors = top * decay / np.where(scales, scales, 1)
+        return float(errors[~self._is_multiplier].max())
+
+    def _solved(self, equations: Equations, start: list[Array] | None) -> Outcome:
+        goal, newton = max(_SOLVE_SHARE * self.tol, ROUNDING), self._newton
+        is_asked = bool(
+            self.options.matching("snes_(?!linesearch_minlambda)|ksp_type|ksp_monitor|pc_type")
+        )
+        self._rest -= 1
+        if (
+            self._rest < 0
+            and not is_asked
+            and (newton.jacobian.is_dense or not self._is_multiplier.any())
+        ):
+            for _ in range(2 - self._is_stale):
+                if outcome := self._swept(equations, start or equations.zeros(), goal):
+                    self._used["dense LU sweeps" if newton.jacobian.is_dense else "IMEX sweeps"] = (
+                        None
+                    )
+                    return outcome
+            self._rest = _STEPS_WITHOUT_SWEEPS
+        expected = 1.0 if start is None else 1e-4
+        outcome = newton.solve(
+            equations,
+            goal,
+            start=start,
+            least_sizes=self.sizes,
+            expected=expected,
+            most_steps=_NEWTON_STEPS * (3 if self._fixed else 1),
+        )
+        self.iterations, self._is_stale = self.iterations + outcome.iterations, True
+        self._used[f"{newton.kind}, {newton.method}"] = None
+        return outcome
+
+    def _swept(self, equations: Equations, y: list[Array], goal: float) -> Outcome | None:
+        jacobian, comm, last = self._newton.jacobian, self.system.comm, math.nan
+        at = equations.at(y)
+        jacobian.set_state(equations, at, keeps_pc=not self._is_stale)
+        if self._is_stale:
+            jacobian.set_levels(equations.rate)
+        self._is_stale = True
+        for sweep in range(_MOST_SWEEPS):
+            if not np.isfinite(largest(residual := equations.residual(at), comm)).all():
+                return None
+            changes = jacobian.solve_blocks(dict(enumerate(jacobian.typed(residual)))).values()
+            y, self.iterations = [*map(np.subtract, y, changes)], self.iterations + 1
+            sizes = largest([*changes], comm)
+            if not sweep:
+                known = np.maximum(np.maximum(self.sizes, sizes), largest([*at.stacks], comm))
+                scales = (
+                    jacobian.frozen.scales(known, equations.rate)
+                    if np.isfinite(known).all()
+                    else known
+                )
+            with np.errstate(all="ignore"):
+                change = broadcast(comm, float((sizes / np.where(scales, scales, 1)).max()))
+            contraction = change / last if sweep else _MOST_CONTRACTION
+            if change < _SWEEP_NOISE and contraction >= _MOST_CONTRACTION and sweep:
+                self._is_stale = False
+                return Outcome(y, error=change, residual=change)
+            if not contraction <= _MOST_CONTRACTION * (2 if sweep == 1 else 1) or math.isnan(
+                change
+            ):
+                return None
+            if contraction < 1 and (error := change * contraction / (1 - contraction)) <= goal:
+                self._is_stale = sweep > 0 and contraction > _STALE_CONTRACTION
+                return Outcome(y, error=error, residual=change)
+            at, last = equations.at(y), change
+        return None

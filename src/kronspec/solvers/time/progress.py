@@ -1,0 +1,23 @@
+"""The display of how far a run has come."""
+
+from tqdm import tqdm
+
+from ..._types import Comm
+
+_FORMAT = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
+
+
+class Progress:
+    """A bar on process 0's terminal, once a run has taken a second."""
+
+    def __init__(self, end: float, comm: Comm) -> None:
+        self._end = end
+        # With None, tqdm shows nothing unless there is a terminal.
+        is_hidden = None if comm.rank == 0 else True
+        self._bar = tqdm(total=end, disable=is_hidden, delay=1, bar_format=_FORMAT, leave=False)
+
+    def show(self, time: float) -> None:
+        self._bar.update(min(time, self._end) - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
