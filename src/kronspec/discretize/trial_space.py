@@ -1,10 +1,11 @@
 """The functions of a space that meet the homogeneous conditions."""
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Matrix
 from ..basis.interface import Basis, BoundaryRow, ConstrainedBasis
 from ..equations.conditions import Constraint
 from ..errors import ProblemError
@@ -35,7 +36,10 @@ class TrialSpace:
         self.imposed = [[own[i] for i in axis.imposed] for own, axis in zip(constraints, self.axes)]
         self.shape = tuple(axis.unknowns for axis in self.axes)
         self.recombinations = [axis.recombination for axis in self.axes]
-        self.masses = [axis.matrix(0) for axis in self.axes]
+
+    @cached_property
+    def masses(self) -> list[Matrix]:
+        return [axis.matrix(0) for axis in self.axes]
 
     @property
     def layout(self) -> Slabs:

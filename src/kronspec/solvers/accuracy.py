@@ -93,6 +93,7 @@ class Accuracy:
             list(dict.fromkeys(edge for one in several for edge in one.disagreements)),
             list(dict.fromkeys(caution for one in several for caution in one.cautions)),
             any(one.has_jump for one in several),
+            left_out=list(dict.fromkeys(locus for one in several for locus in one.left_out)),
             time=largest([one.time for one in several]),
             products=[np.sum(parts, axis=0) for parts in zip(*(one.products for one in several))],
         )

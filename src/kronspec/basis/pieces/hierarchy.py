@@ -69,9 +69,14 @@ def _hats(basis: PiecewiseBasis) -> Matrix:
     return sp.csr_matrix((np.concatenate(entries), places), (basis.size, len(basis.cuts)))
 
 
+def local_functions(basis: PiecewiseBasis, lost_degrees: int) -> Matrix:
+    """The Legendre polynomials of each piece, short of its degree."""
+    return basis.blocks(lambda p: gauss_rule(p.degree).legendre[:, : p.degree + 1 - lost_degrees])
+
+
 def broken_functions(basis: PiecewiseBasis, lost_degrees: int) -> Matrix:
-    """The Legendre polynomials of each piece, short of its degree. The first is 1 on them all."""
-    own = basis.blocks(lambda p: gauss_rule(p.degree).legendre[:, : p.degree + 1 - lost_degrees])
+    """`local_functions`, but the first is 1 on all the pieces."""
+    own = local_functions(basis, lost_degrees)
     return sp.hstack([sp.csr_matrix(basis.padded(np.ones((1, 1)))), own[:, 1:]], format="csr")
 
 

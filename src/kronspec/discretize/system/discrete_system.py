@@ -57,10 +57,10 @@ class DiscreteSystem:
         """The state of the functions from another space."""
         tensors = (FullTensor(np.ascontiguousarray(s), source.shape, self.comm) for s in state)
         own = self.quadrature.space
-        if all(a.cuts == b.cuts for a, b in zip(own.bases, source.bases)) or own.holds(source):
+        if own.holds(source):
             return [own.transferred(tensor, source).slab() for tensor in tensors]
         maps = [mine.projection_from(its) for mine, its in zip(self.quadrature.bases, source.bases)]
-        return [tensor.mode_products(maps).slab() for tensor in tensors]
+        return self.conforming([tensor.mode_products(maps).slab() for tensor in tensors])
 
     def conforming(self, state: Sequence[Array]) -> list[Array]:
         """A state near a given one, in which each unknown is as continuous as it must be."""
@@ -79,6 +79,14 @@ class DiscreteSystem:
             lifted = [slab if is_lifted else slab + unknown.lift(slab, time) for time in distinct]
             stacks.append(np.stack(lifted * (len(times) // len(distinct)), axis=1))
         return stacks
+
+    def highest_degrees(self) -> Array:
+        """The slab that is True at the last two coefficients of a piece, along any axis."""
+        grid, mask = self.quadrature.grid(), np.zeros((), bool)
+        for axis, basis in enumerate(self.quadrature.bases):
+            own = np.concatenate([np.arange(n + 1) >= max(n - 1, 1) for n in basis.degrees])
+            mask = mask | (grid.along(axis, own) > 0)
+        return mask
 
     def field(self, slab: Array) -> Field:
         return Field(

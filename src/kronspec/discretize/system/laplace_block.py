@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 from ..._types import Array, Shape
 from ...basis.decay import EPS
+from ...errors import ProblemError
+from ...fields.box import axis_name
 from ...kronecker.operators import KroneckerSum, WeakPencil
 from ...parallel.messages import broadcast, global_max
 from ..coefficients import pure_orders
@@ -32,6 +34,21 @@ def lowest_stiffness(linearization: Linearization, index: int) -> complex:
         factor = quadrature.wave_factor(pure_orders(axis, order, len(quadrature.bases)))
         found.append(quadrature.mean(values) * factor * (-1) ** (order // 2))
     return min((value for value in found if value), key=abs, default=0.0)
+
+
+def refuse_backward_diffusion(linearization: Linearization) -> None:
+    """Raise `ProblemError` if the short waves of a run's unknown grow without bound. Collective."""
+    system = linearization.system
+    for i, terms in enumerate(linearization.terms):
+        for axis, (order, values) in _leading(own_terms(linearization, i)).items():
+            damping = system.quadrature.mean(values) * (-1) ** (order // 2)
+            is_alone = all(j == i or orders[axis] < order for j, orders in terms)
+            is_backward = damping.real < -_ROUNDING * abs(damping) and order % 2 == 0
+            if broadcast(system.comm, is_backward and is_alone):
+                raise ProblemError(
+                    f"the run is ill-posed: the highest derivative of {system.problem.names[i]} "
+                    f"along {axis_name(axis)} has the sign of diffusion backwards in time"
+                )
 
 
 def _leading(terms: dict[Shape, Any]) -> dict[int, tuple[int, Any]]:
@@ -73,6 +90,9 @@ class LaplaceBlock:
             quadrature.mean(values) / quadrature.mean(self._product)
             for values in (self._reaction, linearization.mass(index))
         )
+        problem = linearization.system.problem
+        # In a run the mass dominates the lower terms, and new pencils in each step would be dear.
+        self._keeps_pencils = problem.timing is not None and not problem.is_linear
         self.least_ratio = 1.0
         on_faces = linearization.face_terms(index)
         pencils = [self._pencil(axis, on_faces) for axis in range(dim)]
@@ -110,10 +130,11 @@ class LaplaceBlock:
             is_minor = order == highest - 1 and (
                 np.abs(profile).mean() * width < _LEAST_PECLET * np.abs(top).mean()
             )
-            if not is_minor:
+            if not (is_minor or (self._keeps_pencils and order < 2 and np.ndim(own))):
                 stiffness = stiffness + self._matrix(axis, order, profile, by_parts=highest == 2)
         variation = self._profile(self._reaction, axis) - self.reaction * weight
-        if np.abs(variation / weight).max() > _LEAST_REACTION * abs(self._stiffness) > 0:
+        is_major = np.abs(variation / weight).max() > _LEAST_REACTION * abs(self._stiffness) > 0
+        if broadcast(self._quadrature.comm, is_major) and not self._keeps_pencils:
             # Each axis would add its own, and the sum could change sign where this does not.
             is_positive = (self._reaction / self._stiffness).real >= 0
             is_definite = not global_max(self._quadrature.comm, not np.all(is_positive))

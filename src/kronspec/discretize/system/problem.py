@@ -10,7 +10,16 @@ from ...basis.pieces.galerkin import HIGHEST_ORDER
 from ...basis.pieces.piecewise import PiecewiseBasis
 from ...equations.calculus import directional_derivative, is_linear
 from ...equations.conditions import Constraint
-from ...equations.expression import ONE, ZERO, Coordinate, Expression, Impulse, Operation, nodes
+from ...equations.expression import (
+    ONE,
+    ZERO,
+    Coordinate,
+    Expression,
+    Impulse,
+    Operation,
+    nodes,
+    select,
+)
 from ...equations.jets import Datum, Level, Lowering, OnFace, Penalty, Rate, Slopes, leaves_of
 from ...equations.system import System, refuse_time
 from ...errors import Caution, ProblemError
@@ -25,6 +34,7 @@ from ..problem import Timing
 from .structure import Structure, WeakCondition
 
 _SURVEY_POINTS = 8  # along each axis, to see whether any data is complex
+_KINKED = np.maximum, np.minimum, np.sign, np.heaviside, select
 
 Form = list[Expression]  # a lowered expression for each equation
 
@@ -51,6 +61,8 @@ class SystemProblem:
         What multiplies every equation: the distance from each `Bounded` face.
     free_levels : list of int
         The unknowns to which a constant could be added. `form` sets their means to zero.
+    has_kinks : bool
+        Whether a function of an unknown is not smooth.
     states : list of Sampler or None
     slopes : Slopes
     dtype : dtype
@@ -84,6 +96,11 @@ class SystemProblem:
             self.structure = Structure(system, equations, bc, self.dim, has_start)
             written = [*equations, *(one.expression for one in self.structure.weak)]
             self.is_linear = all(map(is_linear, written))
+            self.has_kinks = any(
+                isinstance(node, Operation) and node.function in _KINKED and node.unknowns
+                for one in written
+                for node in nodes(one)
+            )
             self.sheets = self._sheets(written)
             self.has_pieces = request.breaks is not None
             self.free_levels = self._free_levels(written, timing is None and mass is None)
@@ -120,6 +137,11 @@ class SystemProblem:
     @property
     def survey_times(self) -> list[float]:
         return self.timing.survey_times if self.timing and self.moves else [0.0]
+
+    @property
+    def slowest_rate(self) -> float:
+        """That of a change which takes the whole run, or 0 if there is none."""
+        return 1 / (self.timing.end or 1.0) if self.timing else 0.0
 
     def steps(self, expression: Expression) -> list[Expression]:
         """The nodes of an expression in the order of evaluation."""

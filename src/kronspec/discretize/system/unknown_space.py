@@ -47,7 +47,7 @@ class UnknownSpace:
         if problem.structure.is_multiplier[index]:
             if min(min(basis.degrees) for basis in quadrature.bases) < LOST_DEGREES:
                 raise ProblemError(f"a multiplier needs a degree of at least {LOST_DEGREES}")
-            self.functions = [hierarchy.broken_functions(b, LOST_DEGREES) for b in quadrature.bases]
+            self.functions = [hierarchy.local_functions(b, LOST_DEGREES) for b in quadrature.bases]
         else:
             bases = (
                 ChebyshevBasis(basis.interval, basis.degree) if len(own) > HIGHEST_ORDER else basis

@@ -14,6 +14,9 @@ from ...discretize.system.evaluation import Evaluation, Instant
 from ...discretize.system.problem import SystemProblem
 from ...discretize.system.stacks import largest
 from ...discretize.system.unknown_space import LOST_DEGREES
+from ...errors import Caution
+from ...fields.pieces.left_out import Locus
+from .balance import Balance
 from ...fields.box import box_offset, volume
 from ...fields.pieces.refiner import axis_errors
 from ...fields.pieces.tails import NOISE, tails_of
@@ -28,16 +31,24 @@ _TAIL_GAIN = 2  # the error over the first coefficient that is missing
 # Full tensors that a solve holds for each unknown and state: a short Krylov basis, and the values
 # and the slopes on the grid.
 VECTORS = 80
+_MOST_ROUNDING = 1e-11  # a larger error that decay does not show is from roughness, if there is any
+_KINKS = Caution("a function of an unknown has a kink or a jump, whose place no cut can know")
+_ROUGH_WORK = 5e7  # about the products, a second's worth, past which rough data gets no more
 _JUMP_DEGREE = 24  # a higher one gains little where the boundary data jumps
 _MOST_FINER, _FINER_DEGREES = 1.4, 4  # the degree on which errors are measured: a factor, and a sum
 
 
 def guessed_accuracy(
-    system: DiscreteSystem, index: int, slab: Array, scale: float, error: float
+    system: DiscreteSystem,
+    index: int,
+    slab: Array,
+    scale: float,
+    error: float,
+    left_out: Sequence[Locus] = (),
 ) -> Accuracy:
     """What decay says of one unknown, whose solver has left a relative `error`. Collective."""
     space, problem, tensor = system.space, system.problem, system.field(slab)._tensor
-    tails, noise = tails_of(space, tensor), max(NOISE, error) * scale
+    tails, noise = tails_of(space, tensor, left_out), max(NOISE, error) * scale
     if not problem.has_pieces:
         tails = [tail._replace(profile=own) for tail, own in zip(tails, tensor.profiles())]
     if problem.structure.is_multiplier[index]:
@@ -61,7 +72,8 @@ def guessed_accuracy(
         is_decayed=by_axis == 0,
         is_final=False,
         rounding=(_ROUNDING + box_offset(space.box) * EPS) * scale,
-        solver=error * scale,
+        solver=error * scale * (error > problem.request.tol / 2),
+        left_out=[*left_out],
         cautions=list(dict.fromkeys(problem.cautions)),
         products=[tail.products for tail in tails] if problem.has_pieces else [],
     )
@@ -93,43 +105,53 @@ def assessed(
     at = Evaluation(system, [slab[:, None] for slab in state], Instant([time]))
     on_faces = [system.quadrature.full(at(one, face), face) for _, face, one in problem.misfits]
     misfits = largest(on_faces, system.comm) if on_faces else np.zeros(0)
-    for i, (slab, scale) in enumerate(zip(state, scales)):
-        u, accuracy = system.field(slab), guessed_accuracy(system, i, slab, scale, error)
-        own = [misfit for (j, _, _), misfit in zip(problem.misfits, misfits) if j == i]
-        if lifting := system.unknowns[i].lifting(time):
-            own.append(lifting.misfit(u._tensor))
-            if lifting.has_data and (edges := lifting.disagreements(scale)):
-                on_values = {
-                    c.place
-                    for axis in problem.structure.constraints[i]
-                    for c in axis
-                    if not c.row.order
-                }
-                accuracy.disagreements = edges
-                accuracy.has_jump = any(on_values.issuperset(edge) for edge in edges)
+    liftings = [unknown.lifting(time) for unknown in system.unknowns]
+    edges = [
+        lifting.disagreements(scale) if lifting and lifting.has_data else []
+        for lifting, scale in zip(liftings, scales)
+    ]
+    # Where one unknown jumps, the others are singular too.
+    jumps = [locus for i, own in enumerate(edges) for locus in _jumps(problem, i, own)]
+    left_out = list(dict.fromkeys(jumps)) if problem.has_pieces else []
+    for i, (slab, scale, lifting) in enumerate(zip(state, scales, liftings)):
+        u = system.field(slab)
+        accuracy = guessed_accuracy(system, i, slab, scale, error, left_out)
+        if not problem.has_pieces:
+            accuracy.disagreements, accuracy.has_jump = edges[i], bool(jumps)
         if scale > u._tensor.largest_entry() * (1 + EPS):
             accuracy.least_scale = scale
-        solutions.append(Solution(u, accuracy, method, iterations, residual, max(own, default=0.0)))
-    if any(solution.accuracy.has_jump for solution in solutions):
-        for solution in solutions:
-            solution.accuracy.has_jump = True  # the others are singular there too
+        own = [misfit for (j, _, _), misfit in zip(problem.misfits, misfits) if j == i]
+        misfit = max([*own, lifting.misfit(u._tensor) if lifting else 0.0])
+        solutions.append(Solution(u, accuracy, method, iterations, residual, misfit))
     return solutions
 
 
-def levelled(
-    system: DiscreteSystem, state: Sequence[Array]
-) -> tuple[list[Array], dict[int, complex]]:
-    """The state with mean zero where the level is free, and the means that it had. Collective."""
-    result, means = [*state], {}
+def _jumps(problem: SystemProblem, index: int, edges: list[tuple[str, str]]) -> list[Locus]:
+    """The edges along which an unknown's values disagree."""
+    planes = {
+        c.place: (c.face.axis, problem.box[c.face.axis][c.face.side > 0])
+        for axis in problem.structure.constraints[index]
+        for c in axis
+        if not c.row.order
+    }
+    found = (edge for edge in edges if planes.keys() >= {*edge})
+    return [Locus(tuple(planes[place] for place in edge), "discontinuous") for edge in found]
+
+
+def levelled(system: DiscreteSystem, state: Sequence[Array]) -> list[Array]:
+    """The state with mean zero where the level is free. Collective."""
+    result = [*state]
     for i in system.problem.free_levels:
         u = system.field(state[i])
-        means[i] = u.integral() / volume(u.box)
-        result[i] = (u - means[i])._tensor.slab()
-    return result, means
+        result[i] = (u - u.integral() / volume(u.box))._tensor.slab()
+    return result
 
 
 class SystemAttempt(Attempt):
     """An attempt whose data is that of a `SystemProblem`."""
+
+    most_finer = _MOST_FINER
+    _balance: Balance | None = None
 
     def __init__(
         self, system: DiscreteSystem, solutions: list[Solution], tol: float, count: int = 1
@@ -137,7 +159,38 @@ class SystemAttempt(Attempt):
         self.problem: SystemProblem = system.problem
         vectors = VECTORS * count * len(system.unknowns)
         super().__init__(system.space, solutions, tol, vectors, self.problem.has_pieces)
-        self.is_hopeless = self.accuracy.has_jump and max(system.space.resolution) >= _JUMP_DEGREE
+        work = system.space.entries * len(system.unknowns) * count * solutions[0].iterations
+        self.is_hopeless = self.problem.is_rough and work * max(system.space.shape) > _ROUGH_WORK
+        self.is_hopeless |= self.accuracy.has_jump and max(system.space.resolution) >= _JUMP_DEGREE
+
+    def note_balance(
+        self, system: DiscreteSystem, state: Sequence[Array], time: float = 0.0
+    ) -> None:
+        """Take in the state before it was levelled. Its balance is checked again in `confirm`."""
+        scales = np.array([solution.accuracy.scale for solution in self.solutions])
+        self._balance = Balance(system, state, scales, time)
+        primal = zip(self.solutions, self.problem.structure.is_multiplier)
+        if self._balance.is_doubtful(
+            max(one.accuracy.relative for one, skip in primal if not skip)
+        ):
+            self.confirm()  # now, to refuse before the degree is raised for nothing
+
+    def check_balance(self, finer: DiscreteSystem, state: Sequence[Array]) -> None:
+        """Raise `ProblemError` if a finer state shows the same imbalance."""
+        if self._balance is not None:
+            self._balance.require(
+                finer, state, self.accuracy.has_jump or bool(self.accuracy.left_out)
+            )
+
+    def confirm(self) -> None:
+        super().confirm()
+        for solution in self.solutions if self.problem.has_kinks or self.problem.is_rough else ():
+            accuracy = solution.accuracy
+            if accuracy.rounding > _MOST_ROUNDING * accuracy.scale:
+                accuracy.by_axis = accuracy.by_axis + accuracy.rounding / self.space.dim
+                accuracy.rounding = 0.0
+            if self.problem.has_kinks:
+                accuracy.cautions = list(dict.fromkeys([*accuracy.cautions, _KINKS]))
 
     def _data(self) -> Sequence[Surveyed]:
         return self.problem.surveyed()
@@ -150,7 +203,7 @@ class SystemAttempt(Attempt):
         # Each iteration costs more than a scalar one, so only the data's own needs go further.
         if not self._has_pieces and not self.problem.is_rough and len(spaces) == 1:
             most = (
-                max(int(_MOST_FINER * n) + _FINER_DEGREES, need)
+                max(int(self.most_finer * n) + _FINER_DEGREES, need)
                 for n, need in zip(self.space.degree, self.problem.data_degree)
             )
             spaces = [spaces[0].with_degree([*map(min, spaces[0].degree, most)])]

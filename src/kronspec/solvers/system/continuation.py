@@ -65,6 +65,15 @@ class Path:
         """Newton's method from the guess."""
         return self._solve(self._whole(self.guess), self.goal, expected=expected)
 
+    def settle_on_zero(self, share: float) -> None:
+        """Take zero for each unknown below a share of its guess, if that solves its equation."""
+        comm = self.system.comm
+        is_small = largest(self.state, comm) < share * largest(self.guess, comm)
+        if is_small.any():
+            whole = self._whole([slab * (not small) for slab, small in zip(self.state, is_small)])
+            if not largest(whole.residual(whole.at()), comm)[is_small].any():
+                self.state = [stack[:, 0] for stack in whole.base]
+
     def by_load(self) -> Outcome | None:
         """Raise the boundary data and the guess's residual from nothing, in strides."""
         system, whole = self.system, self._whole(self.guess)

@@ -108,7 +108,7 @@ class _Driver:
     def _states(self, system: DiscreteSystem, vectors: Vectors) -> Iterable[list[Array]]:
         for k in range(self._count):
             stacks = zip(system.unknowns, self.modes.column(vectors, k))
-            yield levelled(system, [unknown.expanded(stack)[:, 0] for unknown, stack in stacks])[0]
+            yield levelled(system, [unknown.expanded(stack)[:, 0] for unknown, stack in stacks])
 
     def _assessed(self, pencil: Pencil, error: float) -> list[Solution]:
         method = f"{self._method} and Newton's method, {pencil.solver.method}"

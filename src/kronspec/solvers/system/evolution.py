@@ -21,7 +21,7 @@ from ..estimator.attempt import Solution
 from ..limits import require_room
 from ..time.progress import Progress
 from ..time.schemes import Scheme
-from .adaptivity import first_space
+from .adaptivity import Pace, first_space, pace_of
 from .attempt import VECTORS, SystemAttempt, assessed, guessed_accuracy, levelled
 from .linear_solver import error_options
 from .petsc_run import PetscRun, refuse_unfit
@@ -29,8 +29,12 @@ from .radau import RadauRun
 from .run import Run
 
 FIXED_STAGES = 2  # with a dt, which gives order 3
-_STAGES = ((1e-8, 7), (1e-4, 5), (1.0, 3))  # without one, up to each tolerance
+_STAGES = ((1e-9, 7), (1e-4, 5), (1.0, 3))  # without one, up to each tolerance
 _STEP_SHARE, _SHADOW_SHARE, _LEAST_STEP_TOL = 0.2, 0.1, 2e-15  # of `tol`, and of that
+_EXPECTED_SHARE = 1e-4  # of a larger error in space, which is all that the shadow's steps need
+_MOST_FINER = 1.2  # the shadow's degree over the run's
+_MOST_FAILURES = 2  # of unresolved runs, which may be the degree's fault or else a true blow-up
+_LANDED = 1e-9  # of a time: a run so near to it is there
 _TIGHTENING, _LEAST_GAIN, _MOST_TIGHTENINGS = 100, 3, 2
 _UNDERSTATEMENT = 30  # an error of so many times what decay shows is not that of the space
 # A run stops for a finer space when decay shows the first relative error, after the second share of
@@ -52,12 +56,14 @@ class Evolution:
         self._problem, self._step, self._scheme, self._options = problem, step, scheme, options
         if scheme is not None:
             refuse_unfit(scheme, any(problem.structure.is_multiplier))
+        self._failures = 0
         self._shadow_options = error_options(options, problem.names)
         self._worst: tuple[float, list[Accuracy]] | None = None
         self.tol = problem.request.tol
         self._stages = FIXED_STAGES if step else next(n for tol, n in _STAGES if self.tol <= tol)
         self._step_tol, self._tightenings = _STEP_SHARE * self.tol, 0
         self.adaptivity, self._space = first_space(problem, self._stages)
+        self._pace = pace_of(problem) if problem.timing.end and not step else Pace()
         self._run: Run | None = None
         self._shadow: Run | None = None
         self._progress = Progress(problem.timing.end, problem.comm)
@@ -66,36 +72,42 @@ class Evolution:
         """The solution for each unknown at the next output time, with its accuracy confirmed."""
         self._time = time
         self.adaptivity.forget()
-        return self.adaptivity.refine(self._space, self._advance).solutions
+        return self.adaptivity.refine(self._space, self._attempt_on).solutions
 
-    def _new_run(self, space: Space, is_shadow: bool) -> Run:
+    def _new_run(self, space: Space, tol: float, is_shadow: bool = False) -> Run:
         stages = self._stages + (is_shadow and not self._step)
         require_room(space, VECTORS * stages * len(self._problem.names))
         system = DiscreteSystem(self._problem, space)
         options = self._shadow_options if is_shadow else self._options
-        tol = max(self._step_tol * (_SHADOW_SHARE if is_shadow else 1), _LEAST_STEP_TOL)
+        tol = max(tol, _LEAST_STEP_TOL)
         if self._scheme is not None and self._step:
             return PetscRun(system, options, tol, self._scheme, self._step)
-        return RadauRun(system, options, tol, stages, self._step)
+        return RadauRun(system, options, tol, stages, self._step, self._pace)
 
-    def _advance(self, space: Space, may_stop: bool = True) -> "_TimeAttempt":
+    def _attempt_on(self, space: Space) -> "_TimeAttempt":
+        run = self._advance(space, may_stop=self._problem.request.degree is None)
+        attempt = _TimeAttempt(self, run, is_early=run.time < self._time * (1 - _LANDED))
+        if run.steps and not attempt.is_early:
+            attempt.note_balance(run.system, run.state, run.time)
+        return attempt
+
+    def _advance(self, space: Space, may_stop: bool) -> Run:
         if self._run is None or self._run.system.space is not space:
             self._drop_runs()
-            self._run, self._space, self._worst = self._new_run(space, False), space, None
-        run, time = self._run, self._time
-        may_stop &= self._problem.request.degree is None
-        self._next_look = _SETTLED * time
+            self._run, self._space, self._worst = self._new_run(space, self._step_tol), space, None
+        run, self._next_look = self._run, _SETTLED * self._time
 
         def goes_on() -> bool:
             self._progress.show(run.time)
             return run.time < self._next_look or self._is_resolved(run) or not may_stop
 
         try:
-            run.run_to(time, goes_on)
+            run.run_to(self._time, goes_on)
         except ConvergenceError:
-            if not may_stop or self._is_resolved(run):
+            if not may_stop or self._failures == _MOST_FAILURES or self._is_resolved(run):
                 raise
-        return _TimeAttempt(self, run, is_early=run.time < time * (1 - 1e-9))
+            self._failures += 1
+        return run
 
     def _is_resolved(self, run: Run) -> bool:
         """Look at the decay of the state, and remember the worst so far."""
@@ -103,33 +115,40 @@ class Evolution:
         guesses = [
             guessed_accuracy(run.system, i, slab, scale, run.error) for i, (slab, scale) in own
         ]
-        guess = Accuracy.worst(guesses)
+        pairs = zip(guesses, self._problem.structure.is_multiplier)
+        guess, primal = Accuracy.worst(guesses), Accuracy.worst([g for g, skip in pairs if not skip])
         if broadcast(run.system.comm, self._worst is None or guess.relative > self._worst[0]):
             self._worst = guess.relative, guesses
         self._next_look = run.time + self._time / _LOOKS
-        return broadcast(run.system.comm, guess.truncation < max(_UNRESOLVED, self.tol))
+        return broadcast(run.system.comm, primal.truncation < max(_UNRESOLVED, self.tol))
 
     def finished(self) -> Run:
         """The run at the output time, on the space that it has."""
-        self._advance(self._space, may_stop=False)
-        assert self._run is not None
-        return self._run
+        return self._advance(self._space, may_stop=False)
 
-    def errors_on(self, finer: Space) -> list[Field]:
-        """The distance of the run from its shadow."""
+    def errors_on(self, finer: Space, expected: float) -> tuple[list[Field], Run]:
+        """The distance of the run from its shadow, where decay has `expected` a relative error."""
         assert self._run is not None
-        if self._shadow is None or not self._shadow.system.space.holds(finer):
+        tol = self._step_tol * (1 if self._step else _SHADOW_SHARE)
+        tol = broadcast(
+            finer.comm, max(tol, min(expected, _UNRESOLVED) * _EXPECTED_SHARE, _LEAST_STEP_TOL)
+        )
+        shadow = self._shadow
+        if not (
+            shadow and shadow.system.space.holds(finer) and shadow.tol <= _UNDERSTATEMENT * tol
+        ):
             if self._shadow is not None:
                 self._shadow.close()
             self._shadow = None
             with self._shadow_options.active():
-                self._shadow = self._new_run(finer, True)
+                self._shadow = self._new_run(finer, tol, is_shadow=True)
         shadow = self._shadow
+        assert shadow is not None
         with shadow.options.active():
             shadow.run_to(self._time, lambda: True)
         own = shadow.system.transferred(self._run.state, self._run.system.space)
-        errors = levelled(shadow.system, [*map(np.subtract, shadow.state, own)])[0]
-        return [*map(shadow.system.field, errors)]
+        errors = levelled(shadow.system, [*map(np.subtract, shadow.state, own)])
+        return [*map(shadow.system.field, errors)], shadow
 
     def tighten(self) -> bool:
         """Start again with shorter steps, if those may still help."""
@@ -140,6 +159,7 @@ class Evolution:
         ):
             return False
         self._step_tol, self._tightenings = self._step_tol / _TIGHTENING, self._tightenings + 1
+        self._pace = self._pace._replace(slack=self._pace.slack / _TIGHTENING)
         self._drop_runs()
         return True
 
@@ -162,6 +182,8 @@ class Evolution:
 class _TimeAttempt(SystemAttempt):
     """The state of a run, which `is_early` if it has stopped for a finer space."""
 
+    most_finer = _MOST_FINER
+
     def __init__(self, evolution: Evolution, run: Run, is_early: bool) -> None:
         self._evolution, self.is_early = evolution, is_early
         super().__init__(run.system, self._assessed(run), evolution.tol, FIXED_STAGES)
@@ -173,7 +195,7 @@ class _TimeAttempt(SystemAttempt):
         self.cost = max(run.iterations, 1) * len(run.state)
 
     def _assessed(self, run: Run) -> list[Solution]:
-        state, scales = levelled(run.system, run.state)[0], run.scales()
+        state, scales = levelled(run.system, run.state), run.scales()
         solutions = assessed(
             run.system,
             state,
@@ -189,7 +211,10 @@ class _TimeAttempt(SystemAttempt):
         return solutions
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
-        return self._evolution.errors_on(finer)
+        expected = self.accuracy.truncation / (self.accuracy.scale or 1.0)
+        errors, shadow = self._evolution.errors_on(finer, expected)
+        self.check_balance(shadow.system, shadow.state)
+        return errors
 
     def confirm(self) -> None:
         if self.accuracy.is_final:
@@ -203,7 +228,8 @@ class _TimeAttempt(SystemAttempt):
             guessed = self.accuracy.relative
             super().confirm()
             error = self.accuracy.relative
-            if broadcast(comm, error <= self.tol or error < _UNDERSTATEMENT * guessed):
+            is_explained = error < _UNDERSTATEMENT * guessed or self.problem.is_rough
+            if broadcast(comm, error <= self.tol or is_explained):
                 return
             worst = evolution.worst_guesses
             if worst and broadcast(

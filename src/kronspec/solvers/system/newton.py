@@ -100,10 +100,14 @@ class Newton:
         least_sizes: Array | float = 0.0,
         expected: float = 1.0,
         most_steps: int = MOST_STEPS,
+        rate: float | None = None,
     ) -> Outcome:
-        """Iterate to a relative error of `goal`, from a start whose own is about `expected`."""
+        """Iterate to a relative error of `goal`, from a start whose own is about `expected`.
+
+        Errors are measured as for changes at a relative `rate`, by default the slowest.
+        """
         jacobian, snes, comm = self.jacobian, self._snes, self._system.comm
-        at = equations.at(start)
+        at, self._rate = equations.at(start), rate or self._system.problem.slowest_rate
         start = start or equations.zeros()
         jacobian.set_state(equations, at)
         jacobian.set_levels(equations.rate)
@@ -133,7 +137,12 @@ class Newton:
             self.close()
             self._start(is_dense=True)
             again = self.solve(
-                equations, goal, start=outcome.y, least_sizes=least_sizes, most_steps=most_steps
+                equations,
+                goal,
+                start=outcome.y,
+                least_sizes=least_sizes,
+                most_steps=most_steps,
+                rate=rate,
             )
             again.steps, again.iterations = (
                 again.steps + outcome.steps,
@@ -216,7 +225,7 @@ class Newton:
         return min(10 * self.jacobian.least_ratio, 1.0)
 
     def _scales(self) -> Array:
-        scales = self.jacobian.frozen.scales(self._sizes, self._equations.rate)
+        scales = self.jacobian.frozen.scales(self._sizes, self._rate)
         return np.where(scales > 0, scales, self.jacobian.scales)
 
     def _step_size(self) -> float:

@@ -25,6 +25,7 @@ from ...petsc.error_translation import petsc_callback
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.tableaus import radau
+from .adaptivity import Pace
 from .newton import ROUNDING, Newton, Outcome
 from .run import Run
 
@@ -37,14 +38,19 @@ _NEWTON_STEPS = 8  # after which a shorter step is the better way on
 # The next step aims at this share of the tolerance, and is within the two factors of the last.
 # One that would grow by less than the fourth stays as it is, and so keeps its factors.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _LEAST_GROWTH = 0.3, 0.15, 3.0, 1.25
-_FIRST_STEP, _LEAST_STEP = 1 / 32, 2e-14  # of the run
-_FEWEST_STEPS = 16  # under moving data, so that it is sampled at 100 times or so
-_MOST_TRIES = 50_000
+_LEAST_STEP = 2e-14  # of the run
+_ONLY_STEP = 1e-2  # the first that is tried in a run of no length
+_MOST_TRIES, _MOST_FORCED = 50_000, 60  # the second: of the least steps that fail the check
+# What starts from rest is measured against this share of what its slope would make of the run.
+_SHARE_OF_REACH, _AT_REST = 1e-3, 10
 _OVERFLOW = 1e100  # times the first size of the solution
 
 
 class RadauRun(Run):
-    """A run in steps of so many `stages`: of a given length, or else with errors of `tol`."""
+    """A run in steps of so many `stages`: of a given length, or else with errors of `tol`.
+
+    Those keep to a `pace`.
+    """
 
     def __init__(
         self,
@@ -53,13 +59,21 @@ class RadauRun(Run):
         tol: float,
         stages: int,
         step: float | None,
+        pace: Pace,
     ) -> None:
         super().__init__(system, options, tol)
         self._tableau, self._fixed = radau(stages), step
-        self._proposed = step or _FIRST_STEP * self.end
+        # It differs with the stages, so that a run and its shadow never have the same steps.
+        first = min(self.end * (tol if pace.may_jump else 1), pace.longest) / (stages + 1)
+        self._proposed, self._pace = step or max(first, _LEAST_STEP * self.end), pace
+        self._rate: list[Array] = []  # the highest time derivative at the end of the last step
         points = 2 * np.append(0, self._tableau.nodes) - 1
         self._legendre = np.linalg.inv(legvander(points, stages))[:, 1:]  # of increments
+        self._to_start = legvander([-1.0], stages - 1) @ np.linalg.inv(
+            legvander(points[1:], stages - 1)
+        )
         self._last: tuple[list[Array], float] | None = None  # the last step's y, and its length
+        self._forced, self._highest = 0, system.highest_degrees()
         self._tries, self._rest, self._is_stale, self._used = 0, 0, True, dict[str, None]()
         with ExitStack() as cleanup:
             self._newton = Newton(system, stages, options, self.is_dense)
@@ -105,13 +119,11 @@ class RadauRun(Run):
 
     def _find_first_multipliers(self) -> None:
         """Extrapolate them back from the stages of a step that is not taken."""
-        self._proposed = self._proposed or _FIRST_STEP
+        self._proposed = self._proposed or _ONLY_STEP
         while self._is_multiplier.any() and not (solved := self._tried(self._proposed)):
             pass
-        nodes = 2 * self._tableau.nodes - 1
-        back = legvander([-1.0], len(nodes) - 1) @ np.linalg.inv(legvander(nodes, len(nodes) - 1))
         for i in np.flatnonzero(self._is_multiplier):
-            self.state[i] = mixed(back, solved[0][i])[:, 0]  # type: ignore[index]
+            self.state[i] = mixed(self._to_start, solved[0][i])[:, 0]  # type: ignore[index]
 
     def _step(self, ts: Any) -> None:
         """Take one step that passes the check. The TS calls this."""
@@ -136,6 +148,8 @@ class RadauRun(Run):
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
 
     def _accept(self, states: list[Array], y: list[Array], step: float) -> None:
+        if self._pace.may_jump:
+            self._rate = [rates[:, -1:] for rates in self._rates(states, step)]
         if self.velocity:
             slope = self._tableau.derivative[-1:] / step
             self.velocity = [
@@ -146,6 +160,13 @@ class RadauRun(Run):
         if sizes.max() > _OVERFLOW:
             raise ConvergenceError(f"the solution blows up near t = {self.time:.6g}")
         self.sizes, self.steps = np.maximum(self.sizes, sizes), self.steps + 1
+
+    def _rates(self, states: list[Array], step: float) -> list[Array]:
+        """The highest time derivative at the stages."""
+        for before in (self.state, self.velocity)[: 1 + bool(self.velocity)]:
+            changes = (stack - old[:, None] for stack, old in zip(states, before))
+            states = [mixed(self._tableau.derivative / step, change) for change in changes]
+        return states
 
     def _equations(self, step: float) -> Equations:
         matrix, system = self._tableau.derivative / step, self.system
@@ -195,34 +216,47 @@ class RadauRun(Run):
         )
         if self._fixed:
             return states, outcome.y
-        excess = broadcast(self.system.comm, self._step_error(states) / self.tol)
+        excess = broadcast(self.system.comm, self._step_error(states, step) / self.tol)
         power = len(self._tableau.nodes) + 1
         factor = float(
             np.clip((_SAFETY / (excess or 1e-30)) ** (1 / power), _LEAST_FACTOR, _MOST_FACTOR)
         )
         if excess > 1 or step >= self._proposed or factor < 1:
             self._proposed = step * (1.0 if 1 < factor < _LEAST_GROWTH else factor)
-        self._proposed = min(
-            self._proposed, self.end / _FEWEST_STEPS if self.problem.moves and self.end else np.inf
-        )
+        self._proposed = min(self._proposed, self._pace.longest)
         if self._tries > _MOST_TRIES:
             raise ConvergenceError(f"{_MOST_TRIES} steps have only reached t = {self.time:.6g}")
-        if is_least and excess > 1 / math.sqrt(self.tol):
-            raise ConvergenceError(f"the solution blows up or jumps near t = {self.time:.6g}")
+        self._forced += is_least and excess > 1
+        if self._forced > _MOST_FORCED:
+            raise ConvergenceError(f"the solution blows up near t = {self.time:.6g}")
+        self._proposed = max(self._proposed, _LEAST_STEP * self.end)
         return (states, outcome.y) if excess <= 1 or is_least else None
 
-    def _step_error(self, states: list[Array]) -> float:
+    def _step_error(self, states: list[Array], step: float) -> float:
         """The relative size of the first term that the polynomials in time lack, or so."""
         comm, rows = self.system.comm, self._legendre[[-1, -3]]
         terms = [mixed(rows, stack - old[:, None]) for stack, old in zip(states, self.state)]
         top, lower = (largest([own[:, k] for own in terms], comm) for k in range(2))
-        sizes = np.maximum(self.sizes, largest(states, comm))
+        changes = largest([stack[:, -1] - old for stack, old in zip(states, self.state)], comm)
+        promised = (self.sizes < _AT_REST * changes) * changes * _SHARE_OF_REACH * self.end / step
+        sizes = np.maximum(np.maximum(self.sizes, largest(states, comm)), promised)
         scales = self._newton.jacobian.frozen.scales(
-            sizes * ~self._is_multiplier, 1 / (self.end or 1.0)
+            sizes * ~self._is_multiplier, self.problem.slowest_rate
         )
         # A multiplier is only as good as the polynomial's slope.
         decay = 1.0 if self._is_multiplier.any() else np.minimum(top / np.where(lower, lower, 1), 1)
-        errors = top * decay / np.where(scales, scales, 1)
+        # What the space does not resolve is wrong anyway, and following it could take for ever.
+        tails = largest([self._highest * stack[:, -1] for stack in states], comm)
+        errors = np.maximum(top * decay - self._pace.slack * tails, 0)
+        if self._rate:
+            # A jump before the first stage shows only against the step before.
+            jumps = [
+                mixed(self._to_start, new) - old
+                for new, old in zip(self._rates(states, step), self._rate)
+            ]
+            reach = step * self._tableau.nodes[0] * (self.end if self.velocity else 1)
+            errors = np.maximum(errors, reach * largest(jumps, comm))
+        errors /= np.where(scales, scales, 1)
         return float(errors[~self._is_multiplier].max())
 
     def _solved(self, equations: Equations, start: list[Array] | None) -> Outcome:
@@ -272,7 +306,7 @@ class RadauRun(Run):
             if not sweep:
                 known = np.maximum(np.maximum(self.sizes, sizes), largest([*at.stacks], comm))
                 scales = (
-                    jacobian.frozen.scales(known, equations.rate)
+                    jacobian.frozen.scales(known, self.problem.slowest_rate)
                     if np.isfinite(known).all()
                     else known
                 )

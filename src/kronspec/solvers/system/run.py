@@ -10,6 +10,7 @@ from ..._types import Array
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.equations import Equations
 from ...discretize.system.evaluation import Instant, Jets
+from ...discretize.system.laplace_block import refuse_backward_diffusion
 from ...discretize.system.stacks import largest
 from ...errors import ConvergenceError, ProblemError
 from ...parallel.messages import broadcast
@@ -18,7 +19,7 @@ from .jacobian import has_chosen_pc
 from .linear_solver import error_options
 from .newton import Newton
 
-_MOST_DENSE = 500  # unknowns along a line, for which new LU factors in each step are cheap
+_MOST_DENSE = 1500  # unknowns along a line, for which new LU factors in each step take a second
 _NO_TIME = 1e-17  # of the run: a step that only makes the state meet the constraints
 
 
@@ -70,7 +71,7 @@ class Run(ABC):
         equations = Equations(system, self.problem.form, [s[:, None] for s in self.state], instant)
         sizes = np.maximum(self.sizes, largest(self.state, system.comm))
         return broadcast(
-            system.comm, equations.frozen(equations.at()).scales(sizes, 1 / (self.end or 1.0))
+            system.comm, equations.frozen(equations.at()).scales(sizes, self.problem.slowest_rate)
         )
 
     def on_grid(self, state: Sequence[Array]) -> list[Array]:
@@ -89,9 +90,10 @@ class Run(ABC):
         )
         base = system.lifted(system.conforming(self.state), [0.0])
         equations = Equations(system, self.problem.form, base, instant)
+        refuse_backward_diffusion(equations.frozen(equations.at()))
         options = error_options(self.options, self.problem.names)
         with options.active(), closing(Newton(system, 1, options, self.is_dense)) as newton:
-            outcome = newton.solve(equations, self.tol)
+            outcome = newton.solve(equations, self.tol, rate=rate)
         if outcome.is_outside_domain:
             raise ProblemError(
                 f"the equations have no value at the initial state: {outcome.failure}"

@@ -18,6 +18,7 @@ from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
+from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
 from ..limits import require_room
 from .adaptivity import first_space, halved
@@ -33,8 +34,10 @@ _COARSE_GOAL = 1e-6  # of the solves that only lead up to the first space
 # A state on the way with a relative error above this may have failed for that, and so the degree
 # is doubled, at most so many times and up to so many coefficients.
 _UNRESOLVED, _MOST_DOUBLINGS, _MOST_DOUBLED_ENTRIES = 1e-3, 5, 40**3
-# A mean that should be zero shows an imbalance from so many times the error on, and this share.
-_IMBALANCE_MARGIN, _LEAST_IMBALANCE = 100, 1e-9
+_NO_DIGIT = 0.5  # with this relative error, there may be no solution near the one that was found
+_VANISHED = (
+    1e-6  # of the guess: a solution so small may be zero, which Newton's method never reaches
+)
 
 
 def solve_system(problem: SystemProblem, options: SolverOptions) -> list[Field]:
@@ -43,8 +46,26 @@ def solve_system(problem: SystemProblem, options: SolverOptions) -> list[Field]:
     driver = _Driver(problem, options)
     space = driver.lead_up_to(space)
     last = adaptivity.refine(space, driver.solve_on)
+    _refuse_non_solution(last)
     warn_of(problem, last.solutions, adaptivity.cause)
     return [solution.reported(request.tol) for solution in last.solutions]
+
+
+def _refuse_non_solution(attempt: SystemAttempt) -> None:
+    problem = attempt.problem
+    primal = zip(attempt.solutions, problem.structure.is_multiplier)
+    worst = Accuracy.worst([solution.accuracy for solution, skip in primal if not skip])
+    if worst.has_jump or worst.left_out or not broadcast(problem.comm, worst.relative > _NO_DIGIT):
+        return
+    if broadcast(problem.comm, worst.rounding > worst.truncation):
+        raise ConvergenceError(
+            "the Jacobian is singular to working precision, so there is no solution or there are many"
+        )
+    if not problem.is_linear:
+        raise ConvergenceError(
+            f"what solves the equations at degree {worst.degree} is far from solving them at a "
+            "higher one. The degree is too low, or there is no solution"
+        )
 
 
 class _Failure(ConvergenceError):
@@ -63,7 +84,7 @@ class _Driver:
         self._last: tuple[list[Array], Space] | None = None
         self._expected, self._most_iterations = 1.0, 1
         self._is_dense = problem.dim == 1 and not has_chosen_pc(options)
-        self._route = ""
+        self._route, self._steps = "", 0
 
     def lead_up_to(self, first: Space) -> Space:
         """Find a guess on coarser spaces, and return the space to go on from."""
@@ -103,14 +124,15 @@ class _Driver:
             system, path, outcome, scales, method = self._solved(space, _GOAL_SHARE * tol)
         except _Failure as failure:
             raise ConvergenceError(*failure.args) from None
-        state, means = levelled(system, path.state)
+        state = levelled(system, path.state)
         figures = {
             "iterations": path.iterations,
             "residual": outcome.residual,
             "error": outcome.error,
         }
         solutions = assessed(system, state, scales, method=method, **figures)  # type: ignore[arg-type]
-        attempt = _StationaryAttempt(system, solutions, means, self._options, self._is_dense)
+        attempt = _StationaryAttempt(system, solutions, self._options, self._is_dense)
+        attempt.note_balance(system, path.state)
         self._most_iterations = max(self._most_iterations, path.iterations)
         attempt.cost = self._most_iterations * len(state)
         return attempt
@@ -123,10 +145,13 @@ class _Driver:
         system = DiscreteSystem(problem, space)
         with closing(Newton(system, 1, self._options, self._is_dense)) as newton:
             path, outcome = self._found(system, newton, goal)
+            self._steps += path.steps
+            if self._last is None:
+                path.settle_on_zero(_VANISHED)
             self._is_dense, method = newton.jacobian.is_dense, newton.method
             if not problem.is_linear:
-                method = f"{newton.kind} ({counted(path.steps, 'step')}{self._route}), {method}"
-            state = levelled(system, path.state)[0]
+                method = f"{newton.kind} ({counted(self._steps, 'step')}{self._route}), {method}"
+            state = levelled(system, path.state)
             scales = broadcast(
                 space.comm, newton.jacobian.frozen.scales(largest(state, space.comm))
             )
@@ -195,30 +220,11 @@ class _StationaryAttempt(SystemAttempt):
         self,
         system: DiscreteSystem,
         solutions: list[Solution],
-        means: dict[int, complex],
         options: SolverOptions,
         is_dense: bool,
     ) -> None:
         super().__init__(system, solutions, system.problem.request.tol)
-        self._means, self._options, self._is_dense = means, options, is_dense
-        if self._unbalanced() is not None:
-            self.confirm()  # now, to refuse before the degree is raised for nothing
-
-    def _unbalanced(self) -> int | None:
-        """An unknown whose equation has had a constant added, to make up for an imbalance."""
-        error = max(_IMBALANCE_MARGIN * self.accuracy.relative, _LEAST_IMBALANCE)
-        scales = [solution.accuracy.scale for solution in self.solutions]
-        found = next((i for i, mean in self._means.items() if abs(mean) > error * scales[i]), None)
-        return broadcast(self.space.comm, None if self.accuracy.has_jump else found)
-
-    def confirm(self) -> None:
-        super().confirm()
-        if (index := self._unbalanced()) is not None:
-            name = self.problem.names[index]
-            raise ProblemError(
-                f"there is no solution: the level of {name} is free, so the source in its equation "
-                "must balance the flux through the faces, and it does not"
-            )
+        self._options, self._is_dense = options, is_dense
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         system, problem = DiscreteSystem(self.problem, finer), self.problem
@@ -233,5 +239,6 @@ class _StationaryAttempt(SystemAttempt):
             if not np.isfinite(largest(residual := equations.residual(at), finer.comm)).all():
                 raise ConvergenceError(at.domain_fault())
             y = solver.solve([-r for r in residual], _ERROR_RTOL)
-        better, self._means = levelled(system, [stack[:, 0] for stack in equations.states(y)])
-        return [system.field(new - old) for new, old in zip(better, state)]
+        better = [stack[:, 0] for stack in equations.states(y)]
+        self.check_balance(system, better)
+        return [system.field(new - old) for new, old in zip(levelled(system, better), state)]
