@@ -137,6 +137,9 @@ class Expression:
             "of if, max, and, or"
         )
 
+    def __float__(self) -> float:
+        raise ProblemError("an expression is no number: use NumPy's functions, and not math's")
+
     @property
     def real(self) -> "Expression":
         return apply(np.real, self)

@@ -128,8 +128,8 @@ class BlockPC:
     Its options are ``-pc_laplace_method`` and ``-pc_laplace_block_size``.
     """
 
-    def __init__(self) -> None:
-        self._settings: Settings = ("auto", DEFAULT_BLOCK_SIZE)
+    def __init__(self, settings: Settings = ("auto", DEFAULT_BLOCK_SIZE)) -> None:
+        self._settings = settings
 
     def setFromOptions(self, pc: Any) -> None:
         with petsc_callback():
@@ -155,12 +155,15 @@ def read_settings(prefix: str | None) -> Settings:
     return read_choice(prefix, "pc_laplace_method", METHODS, "auto"), sizes[0]
 
 
+def is_block(mat: Any) -> bool:
+    """Return whether a Mat is one from `create_block_mat`."""
+    return bool(mat) and mat.getType() == "python" and isinstance(mat.getPythonContext(), _Block)
+
+
 def _block_of(pc: Any) -> _Block:
-    pmat = pc.getOperators()[1]
-    block = pmat.getPythonContext() if pmat.getType() == "python" else None
-    if not isinstance(block, _Block):
+    if not is_block(pmat := pc.getOperators()[1]):
         raise ProblemError(f"kronspec's PC cannot take a block of type {pmat.getType()}")
-    return block
+    return pmat.getPythonContext()
 
 
 def split_defaults(names: Sequence[str], prefix: str = "") -> dict[str, str]:

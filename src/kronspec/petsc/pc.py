@@ -9,6 +9,7 @@ from ..kronecker.operators import TensorMap
 from ..laplace.inverse import ApproximateInverse
 from ..laplace.pencil import METHODS
 from ..laplace.solver import DEFAULT_BLOCK_SIZE
+from .blocks import BlockPC, is_block
 from .dmda.inverse import AssembledInverse, is_square_and_assembled
 from .dmda.layout import find_layout
 from .error_translation import petsc_hook, shown_to_c_host
@@ -60,6 +61,8 @@ class LaplaceLikePC:
         _, pmat = pc.getOperators()
         invert = partial(self._invert, pc, self._inverse)
         self.reset(pc)
+        if is_block(pmat):
+            return  # its operator keeps the fit
         operator = operator_of(pmat)
         if operator is not None and (is_shell(pmat) or still_equals(pmat, operator)):
             self._inverse, self._dtype = invert(operator), operator.dtype
@@ -85,6 +88,8 @@ class LaplaceLikePC:
         """Print whether the PC is exact, and each axis's kernel, to an ASCII viewer."""
         if viewer.getType() != "ascii":
             return
+        if is_block(pc.getOperators()[1]):
+            return BlockPC().view(pc, viewer)
         solver = self._assembled or self._inverse
         lines = ["not set up yet"] if solver is None else solver.describe()
         if self._reason:
@@ -117,7 +122,9 @@ class LaplaceLikePC:
 
     def _solve(self, pc: Any, x: Any, y: Any, transposed: bool) -> None:
         self._set_up_if_needed(pc)
-        if self._assembled is not None:
+        if is_block(pc.getOperators()[1]) and not transposed:
+            BlockPC((self._method, self._block_size)).apply(pc, x, y)
+        elif self._assembled is not None:
             _, pmat = pc.getOperators()
             with y as out:
                 self._assembled.apply(pmat, x.getArray(readonly=True), out, transposed)

@@ -114,7 +114,8 @@ class SchurSymbol:
                     parts[-1] += [quadrature.mean(one) / quadrature.mean(bc) for one in others]
         means = [sum(own) / len(parts) for own in zip(*parts)] or [1.0, 0.0, 0.0]
         self.viscosity, self.reaction, self.mass = means
-        self.mean_viscosity = quadrature.mean(self.viscosity)
+        numbers = quadrature.mean(self.viscosity), self.reaction, self.mass
+        self.mean_viscosity, self.reaction, self.mass = broadcast(quadrature.comm, numbers)
         if (self.reaction * np.conj(self.mean_viscosity)).real < 0:
             self.reaction = 0.0  # that is convection's, or an eigenproblem's shift
         # What stands for −Δ on a constant.

@@ -105,7 +105,7 @@ class LaplaceBlock:
         profiles = [np.abs(self._quadrature.marginal(np.abs(c), axis)[:, 0]) for c in others]
         logs = [np.log(np.maximum(p / p.mean(), _LEAST_SIZE)) for p in profiles if p.any()]
         weight = np.exp(np.mean(logs, axis=0)) if logs else np.ones(1)
-        return weight if np.ptp(weight) > _ROUNDING else 1.0
+        return broadcast(self._quadrature.comm, weight if np.ptp(weight) > _ROUNDING else 1.0)
 
     def _profile(self, values: Any, axis: int) -> Any:
         """The function of one axis that, times the other axes' weights, is near some values."""

@@ -94,6 +94,11 @@ class SystemProblem:
             request.require_full_format("nonlinear equations, systems or a Condition")
             has_start = timing and [state is not None for state in states[: len(self.names)]]
             self.structure = Structure(system, equations, bc, self.dim, has_start)
+            if not (request.is_box_given or self.structure.orders.any(axis=0).all()):
+                raise ProblemError(
+                    "no box was given, and the default box has three dimensions, but the equations "
+                    "do not differentiate along them all: give a box, such as box=[(-1, 1)]"
+                )
             written = [*equations, *(one.expression for one in self.structure.weak)]
             self.is_linear = all(map(is_linear, written))
             self.has_kinks = any(

@@ -8,22 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...basis.interval import Interval
-from ...basis.polynomial import ChebyshevBasis
-from ...fields.grid import Grid
-from ...fields.sampling.data import depends_on_time
-from ...parallel.messages import broadcast
-
 from ...basis.pieces.piecewise import PiecewiseBasis
+from ...basis.polynomial import ChebyshevBasis
 from ...discretize.system.problem import SystemProblem
 from ...discretize.weak.survey import without_poles
 from ...errors import BREAKS_ADVICE, Caution, Severity
 from ...fields.box import Face, axis_name
+from ...fields.grid import Grid
 from ...fields.pieces.data_mesh import DataMesh, Surveyed
 from ...fields.pieces.refiner import with_bases
+from ...fields.sampling.data import depends_on_time
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...fields.survey.faces import apart_from_poles
 from ...fields.survey.needed_degree import needed_degree
+from ...parallel.messages import broadcast
 from ..adaptivity import Adaptivity
 from ..piece_adaptivity import PieceAdaptivity
 from .attempt import VECTORS
@@ -60,8 +59,12 @@ def first_space(
     tol = request.tol**_DATA_POWER
     needs = [_needed(problem, sampler, face, tol) for sampler, face in problem.surveyed()]
     if problem.timing is None:
-        found = (needed_degree(one, request.space(request.max_degree), _GUESS_TOL) for one in states)
-        of_states: list[Sequence[int | None]] = [[_FIRST_DEGREE if n is None else n for n in own] for own in found]
+        found = (
+            needed_degree(one, request.space(request.max_degree), _GUESS_TOL) for one in states
+        )
+        of_states: list[Sequence[int | None]] = [
+            [_FIRST_DEGREE if n is None else n for n in own] for own in found
+        ]
     else:
         of_states = [_needed(problem, state, None, request.tol) for state in states]
     problem.guess_degree = [max(n or 0 for n in own) for own in zip([0] * problem.dim, *of_states)]

@@ -15,15 +15,15 @@ from ...discretize.system.problem import SystemProblem
 from ...discretize.system.stacks import largest
 from ...discretize.system.unknown_space import LOST_DEGREES
 from ...errors import Caution
-from ...fields.pieces.left_out import Locus
-from .balance import Balance
 from ...fields.box import box_offset, volume
+from ...fields.pieces.left_out import Locus
 from ...fields.pieces.refiner import axis_errors
 from ...fields.pieces.tails import NOISE, tails_of
 from ...fields.space import Space
 from ..accuracy import Accuracy
 from ..estimator.attempt import Attempt, Solution
 from ..estimator.finer_space import Surveyed
+from .balance import Balance
 
 _ROUNDING = 8 * EPS  # what the transforms leave, relative to an unknown
 _MULTIPLIER_NOISE = 30  # times that of the others, since it balances their derivatives
@@ -175,12 +175,15 @@ class SystemAttempt(Attempt):
         ):
             self.confirm()  # now, to refuse before the degree is raised for nothing
 
+    @property
+    def has_jump(self) -> bool:
+        """Whether some boundary data jumps at an edge."""
+        return self.accuracy.has_jump or bool(self.accuracy.left_out)
+
     def check_balance(self, finer: DiscreteSystem, state: Sequence[Array]) -> None:
         """Raise `ProblemError` if a finer state shows the same imbalance."""
         if self._balance is not None:
-            self._balance.require(
-                finer, state, self.accuracy.has_jump or bool(self.accuracy.left_out)
-            )
+            self._balance.require(finer, state, self.has_jump)
 
     def confirm(self) -> None:
         super().confirm()

@@ -48,7 +48,17 @@ class Balance:
         least = _LEAST_WITH_JUMP if has_jump else _LEAST
         for name, old, new in zip(self._names, self._shares, self._shares_of(finer, state)):
             if abs(new) > least and abs(new - old) < _STEADY * abs(new):
-                raise ProblemError(
-                    f"there is no solution: the level of {name} is free, so the source in its "
-                    "equation must balance the flux through the faces, and it does not"
-                )
+                raise _imbalance(name)
+
+    def refuse_plain(self) -> None:
+        """Raise `ProblemError` if no error in smooth data could explain it."""
+        for name, share in zip(self._names, self._shares):
+            if abs(share) > _LEAST_WITH_JUMP:
+                raise _imbalance(name)
+
+
+def _imbalance(name: str) -> ProblemError:
+    return ProblemError(
+        f"there is no solution: the level of {name} is free, so the source in its equation must "
+        "balance the flux through the faces, and it does not"
+    )

@@ -43,6 +43,7 @@ def eigenpairs(
     # Each half wave needs about two points.
     least = [math.ceil(2 * count ** (1 / problem.dim)) + 4] * problem.dim
     adaptivity, space = first_space(problem, least_degree=least)
+    require_room(space, VECTORS * len(problem.names))
     driver = _Driver(problem, count, target, options)
     for coarser in halved(space, [*map(max, least, problem.data_degree)])[:1]:
         driver.solve_on(coarser, SEARCH_TOL)

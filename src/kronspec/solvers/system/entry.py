@@ -14,7 +14,7 @@ from ...parallel.collective import collective_errors
 from ...parallel.failures import failing_together
 from ...petsc.options import SolverOptions
 from .eigen import eigenpairs
-from .jacobian import option_defaults
+from .jacobian import option_defaults, refuse_assembly
 from .stationary import solve_system
 
 
@@ -46,6 +46,7 @@ def solve_expression(
     settings = _options(system, request, options, prefix)
     with settings.logged(request.comm), failing_together(request.comm):
         with collective_errors(request.comm):
+            refuse_assembly(settings)
             guesses = system.each(guess, "guess")
         problem = SystemProblem(system, equations, bc, request, states=guesses)
         return system.result(solve_system(problem, settings))
@@ -65,6 +66,7 @@ def eigs_of_system(
     settings = _options(system, request, options, prefix)
     with settings.logged(request.comm), failing_together(request.comm):
         with collective_errors(request.comm):
+            refuse_assembly(settings)
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             given = zip(system.unknowns, system.each(B, "B"))
             mass = [None if one is None else _mass(system, unknown, one) for unknown, one in given]

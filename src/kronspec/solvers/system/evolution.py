@@ -23,6 +23,7 @@ from ..time.progress import Progress
 from ..time.schemes import Scheme
 from .adaptivity import Pace, first_space, pace_of
 from .attempt import VECTORS, SystemAttempt, assessed, guessed_accuracy, levelled
+from .balance import Balance
 from .linear_solver import error_options
 from .petsc_run import PetscRun, refuse_unfit
 from .radau import RadauRun
@@ -89,6 +90,8 @@ class Evolution:
         attempt = _TimeAttempt(self, run, is_early=run.time < self._time * (1 - _LANDED))
         if run.steps and not attempt.is_early:
             attempt.note_balance(run.system, run.state, run.time)
+        elif run.steps and not (self._problem.is_rough or attempt.has_jump):
+            Balance(run.system, run.state, run.scales(), run.time).refuse_plain()
         return attempt
 
     def _advance(self, space: Space, may_stop: bool) -> Run:
@@ -116,7 +119,10 @@ class Evolution:
             guessed_accuracy(run.system, i, slab, scale, run.error) for i, (slab, scale) in own
         ]
         pairs = zip(guesses, self._problem.structure.is_multiplier)
-        guess, primal = Accuracy.worst(guesses), Accuracy.worst([g for g, skip in pairs if not skip])
+        guess, primal = (
+            Accuracy.worst(guesses),
+            Accuracy.worst([g for g, skip in pairs if not skip]),
+        )
         if broadcast(run.system.comm, self._worst is None or guess.relative > self._worst[0]):
             self._worst = guess.relative, guesses
         self._next_look = run.time + self._time / _LOOKS

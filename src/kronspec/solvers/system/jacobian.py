@@ -30,6 +30,7 @@ from ...petsc.options import SolverOptions
 MOST_DENSE = 4200  # unknowns, whose LU factors take a second or two
 _BASIS_BYTES, _SHORTEST_RESTART, _LONGEST_RESTART = 2**30, 30, 300  # of GMRES, on each process
 _MOST_ITERATIONS, _MOST_BEFORE_DENSE = 1200, 300
+_MATRIX_FREE_PCS = ("python", "fieldsplit", "none", "ksp")
 _LEAST_RATIO = 1e-4  # a contrast asks for no more digits than these
 
 
@@ -40,6 +41,18 @@ def option_defaults(names: Sequence[str]) -> dict[str, Any]:
         **split_defaults(names),
         "snes_linesearch_minlambda": 1e-3,  # continuation does better than shorter steps
     }
+
+
+def refuse_assembly(options: SolverOptions) -> None:
+    """Raise `ProblemError` if the active options need the entries of a Jacobian."""
+    allowed = {"kronspec_mat_type": ("shell",), "kronspec_pc": ("auto", "laplace")}
+    allowed |= dict.fromkeys(options.matching(r"(fieldsplit_\w+_)?pc_type$"), _MATRIX_FREE_PCS)
+    for name, values in allowed.items():
+        if (value := options.text(name, values[0])) not in values:
+            raise ProblemError(
+                f"-{options.prefix}{name} {value} cannot be used, since the Jacobian of a "
+                f"nonlinear equation or a system is never assembled: use {' or '.join(values)}"
+            )
 
 
 def has_chosen_pc(options: SolverOptions) -> bool:
@@ -175,7 +188,7 @@ class Jacobian(BlockOperator):
         stacks = dict(enumerate(self.typed(residual)))
         return np.nan_to_num(largest([*self.solve_blocks(stacks).values()], self.comm), posinf=0.0)
 
-    def configure(self, ksp: Any) -> None:
+    def configure(self, ksp: Any, may_split: bool = True) -> None:
         """Give a KSP its defaults. Call it before `setFromOptions`."""
         total = self.system.size * self._shapes[0][1] * self._dtype.itemsize / self.comm.size
         ksp.setType("gmres")
@@ -183,7 +196,7 @@ class Jacobian(BlockOperator):
         most = _MOST_BEFORE_DENSE if self.system.size <= MOST_DENSE else _MOST_ITERATIONS
         ksp.setTolerances(divtol=1e10, max_it=most)
         order = None
-        if len(self.names) > 1 and not self.is_dense:
+        if may_split and len(self.names) > 1 and not self.is_dense:
             # The sweep solves the upper triangle: the multipliers, and then from the last unknown.
             is_multiplier = self.system.problem.structure.is_multiplier
             order = sorted(range(len(self.names)), key=lambda i: (not is_multiplier[i], -i))

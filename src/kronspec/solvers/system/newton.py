@@ -27,6 +27,7 @@ _NOISE = 1e-7
 _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-2, 1e-14  # of a linear solve
 _FIRST_CURVATURE = 10.0  # the next step over the square of the last, until two have shown it
 _LEAST_SHARE_OF_GUESS = 1e-6  # an unknown that tends to zero is measured against this
+_LEAST_RESIDUAL = 1e-13  # beside the terms, where another method than this one's test decides
 _USERS_TESTS = ("snes_rtol", "snes_atol", "snes_stol")
 
 
@@ -78,6 +79,7 @@ class Newton:
             map(options.has, _USERS_TESTS)
         )
         self._has_own_rtol = not any(map(options.has, ("ksp_rtol", "ksp_atol", "snes_ksp_ew")))
+        self._has_own_atol = not (self._has_own_test or options.has("snes_atol"))
         self._has_own_limit = not options.has("snes_max_it")
         if self._has_own_test:
             snes.setConvergenceTest(self._test)
@@ -124,6 +126,8 @@ class Newton:
         write_parts(self._x, jacobian.parts(dict(enumerate(start))))
         self._remember(self._x, at, residual)
         self._linearized, self._sizes = at, sizes
+        if self._has_own_atol:
+            snes.setTolerances(atol=max(goal, _LEAST_RESIDUAL))
         if self._has_own_limit:
             snes.setTolerances(max_it=most_steps)
         snes.solve(None, self._x)

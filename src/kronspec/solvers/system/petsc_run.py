@@ -10,13 +10,14 @@ from ..._types import Array
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.equations import Equations
 from ...discretize.system.evaluation import Instant, Jets
-from ...discretize.system.stacks import largest
+from ...discretize.system.stacks import largest, mixed
 from ...errors import ConvergenceError, ProblemError, counted
 from ...petsc.blocks import create_block_mat, write_parts
 from ...petsc.error_translation import petsc_callback, reason_name
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.schemes import Scheme
+from ..time.stepper import keep_matrix
 from .jacobian import Jacobian
 from .newton import MOST_STEPS, ROUNDING
 from .run import Run
@@ -53,6 +54,7 @@ class PetscRun(Run):
         self._scheme, self._step, self._is_set_up = scheme, step, False
         self._jacobian = Jacobian(system, 1, options.prefix, self.is_dense)
         self._cleanup = ExitStack()
+        self._lifts: tuple[float, list[Array], list[Array]] | None = None
 
     def _set_up(self) -> None:
         jacobian, self._first = self._jacobian, self.state
@@ -73,12 +75,15 @@ class PetscRun(Run):
         ts.setIFunction(self._function, residual)
         ts.setIJacobian(self._linearize, mat)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        if self._scheme.is_runge_kutta:
+            keep_matrix(ts, mat, self._cleanup)
         ts.setMaxSteps(np.iinfo(np.int32).max)
         ts.setTimeStep(self._step)
         snes, goal = ts.getSNES(), max(self.tol, 100 * ROUNDING)
         # The residual is scaled to the unknowns, which are increments and so no measure of a step.
         snes.setTolerances(rtol=goal, atol=goal / 10, stol=goal, max_it=MOST_STEPS)
-        jacobian.configure(snes.ksp)
+        # The start of a Runge–Kutta scheme resets the PC, which would lose its splits.
+        jacobian.configure(snes.ksp, may_split=not self._scheme.is_runge_kutta)
         snes.ksp.setTolerances(rtol=_KSP_RTOL)
         ts.setFromOptions()
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
@@ -97,21 +102,11 @@ class PetscRun(Run):
 
     def _equations(self, time: float, shift: float, y: Any = None, rate: Any = None) -> Equations:
         """Those whose time derivative is `rate` at y, and changes by `shift` times y's change."""
-        system, moves = self.system, self.problem.moves
-        base = system.lifted(self._first, [time], is_lifted=not moves)
+        system, (base, rates) = self.system, self._lift_at(time)
         equations = Equations(system, self.problem.form, base)
         if y is not None:
             equations.base = equations.states(self._stacks(y))
-        rates = [0 * stack for stack in base]
-        if rate is not None:
-            rates = [u.expanded(stack) for u, stack in zip(system.unknowns, self._stacks(rate))]
-        if moves:
-            step = _DIFFERENCE_SHARE * self._step
-            lifts = system.lifted(self._first, [*(time + step * np.arange(len(_DIFFERENCE)))])
-            rates = [
-                r + np.tensordot(own - own[:, :1], _DIFFERENCE / step, (1, 0))[:, None]
-                for r, own in zip(rates, lifts)
-            ]
+            rates = Equations(system, (), rates).states(self._stacks(rate))
         offsets = Jets(
             system, {i: shift * s - r for i, (s, r) in enumerate(zip(equations.base, rates))}
         )
@@ -119,6 +114,16 @@ class PetscRun(Run):
             [time], np.full((1, 1), shift), [*map(offsets, range(len(base)))]
         )
         return equations
+
+    def _lift_at(self, time: float) -> tuple[list[Array], list[Array]]:
+        """The initial state with the boundary data of a time, and its rate."""
+        if self._lifts is None or (self.problem.moves and self._lifts[0] != time):
+            step = _DIFFERENCE_SHARE * self._step
+            times = time + step * np.arange(len(_DIFFERENCE))
+            lifts = self.system.lifted(self._first, [*times], is_lifted=not self.problem.moves)
+            rates = [mixed(_DIFFERENCE[None] / step, own - own[:, :1]) for own in lifts]
+            self._lifts = time, [own[:, :1] for own in lifts], rates
+        return self._lifts[1:]
 
     def _stacks(self, vec: Any) -> list[Array]:
         return [*self._jacobian.stacks(self._jacobian.split(vec)).values()]
@@ -140,7 +145,7 @@ class PetscRun(Run):
     def _after_step(self, ts: Any) -> None:
         with petsc_callback():
             self.time, self.steps = ts.getTime(), ts.getStepNumber()
-            base = self.system.lifted(self._first, [self.time], is_lifted=not self.problem.moves)
+            base = self._lift_at(self.time)[0]
             stacks = Equations(self.system, self.problem.form, base).states(
                 self._stacks(ts.getSolution())
             )

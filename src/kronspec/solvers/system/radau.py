@@ -201,9 +201,7 @@ class RadauRun(Run):
         if outcome.failure:
             self._last, self._is_stale = None, True
             if self._fixed or is_least or self._tries > _MOST_TRIES:
-                advice = (
-                    "A shorter dt may help" if self._fixed else "The solution may blow up there"
-                )
+                advice = "A shorter dt may help" if self._fixed else "The solution may end there"
                 raise ConvergenceError(
                     f"the step from t = {self.time:.6g} failed: {outcome.failure}. {advice}"
                 )
@@ -221,6 +219,7 @@ class RadauRun(Run):
         factor = float(
             np.clip((_SAFETY / (excess or 1e-30)) ** (1 / power), _LEAST_FACTOR, _MOST_FACTOR)
         )
+        factor = broadcast(self.system.comm, factor)
         if excess > 1 or step >= self._proposed or factor < 1:
             self._proposed = step * (1.0 if 1 < factor < _LEAST_GROWTH else factor)
         self._proposed = min(self._proposed, self._pace.longest)

@@ -90,14 +90,13 @@ class Run(ABC):
         )
         base = system.lifted(system.conforming(self.state), [0.0])
         equations = Equations(system, self.problem.form, base, instant)
-        refuse_backward_diffusion(equations.frozen(equations.at()))
+        given = Equations(system, self.problem.form, [slab[:, None] for slab in self.state])
+        if not np.isfinite(largest(given.residual(at := given.at()), system.comm)).all():
+            raise ProblemError(f"the equations have no value at the start: {at.domain_fault()}")
+        refuse_backward_diffusion(given.frozen(at))
         options = error_options(self.options, self.problem.names)
         with options.active(), closing(Newton(system, 1, options, self.is_dense)) as newton:
             outcome = newton.solve(equations, self.tol, rate=rate)
-        if outcome.is_outside_domain:
-            raise ProblemError(
-                f"the equations have no value at the initial state: {outcome.failure}"
-            )
         if outcome.failure:
             raise ConvergenceError(
                 f"no state near the initial one meets the constraints: {outcome.failure}"

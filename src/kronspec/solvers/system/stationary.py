@@ -43,6 +43,7 @@ _VANISHED = (
 def solve_system(problem: SystemProblem, options: SolverOptions) -> list[Field]:
     """The field of each unknown, with its report. `options` must be active. Collective."""
     request, (adaptivity, space) = problem.request, first_space(problem)
+    require_room(space, VECTORS * len(problem.names))
     driver = _Driver(problem, options)
     space = driver.lead_up_to(space)
     last = adaptivity.refine(space, driver.solve_on)
@@ -55,7 +56,7 @@ def _refuse_non_solution(attempt: SystemAttempt) -> None:
     problem = attempt.problem
     primal = zip(attempt.solutions, problem.structure.is_multiplier)
     worst = Accuracy.worst([solution.accuracy for solution, skip in primal if not skip])
-    if worst.has_jump or worst.left_out or not broadcast(problem.comm, worst.relative > _NO_DIGIT):
+    if attempt.has_jump or not broadcast(problem.comm, worst.relative > _NO_DIGIT):
         return
     if broadcast(problem.comm, worst.rounding > worst.truncation):
         raise ConvergenceError(
@@ -193,7 +194,7 @@ class _Driver:
         where = f"at degree {system.space.degree}"
         if self._problem.is_linear:
             raise _Failure(f"{where} {outcome.failure}")
-        if inside and not self._options.has("snes_max_it"):
+        if inside and not any(map(self._options.has, ("snes_max_it", "ksp_max_it"))):
             for route, follow in (("the load", path.by_load), ("pseudo-time", path.by_pseudo_time)):
                 if (found := follow()) and not found.failure:
                     self._route = f", after continuation in {route}"

@@ -27,6 +27,7 @@ from ..system.attempt import most_doubtful
 from ..system.entry import as_single, read_system
 from ..system.evolution import Evolution
 from ..system.jacobian import option_defaults as system_defaults
+from ..system.jacobian import refuse_assembly
 from .driver import TimeDriver
 from .schemes import Scheme, refuse_unused_options
 
@@ -117,6 +118,8 @@ def evolve(
             timing = Timing(times[-1], len(starts), step is not None)
             scheme = Scheme.from_options(settings)
             refuse_unused_options(settings, timing)
+            if system is not None:
+                refuse_assembly(settings)
             given = [
                 one
                 for name, own in starts.items()

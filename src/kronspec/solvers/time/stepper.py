@@ -38,6 +38,17 @@ _ADAPTIVE_START = 2.0**-12
 _MASS_MATRIX_SHIFT = 1e10
 
 
+def keep_matrix(ts: Any, mat: Any, cleanup: ExitStack) -> None:
+    """Let a Runge–Kutta TS find its Mat again.
+
+    Its extra first step ends by resetting the SNES, which then asks the DM for a Mat. Left to
+    itself, that would make a dense one.
+    """
+    dm = ts.getDM()
+    cleanup.callback(dm.destroy)
+    dm.setCreateMatrix(lambda _: mat)
+
+
 class Stepper(Integrator):
     """One of PETSc's own schemes, with the step of its course."""
 
@@ -71,11 +82,7 @@ class Stepper(Integrator):
         ts.setIFunction(self._residual, residual)
         ts.setIJacobian(self._update_jacobian, self._mat)
         if scheme.is_runge_kutta:
-            # The extra first step ends by resetting the SNES, which then asks the DM for a Mat.
-            # Left to itself, that would make a dense one.
-            dm, mat = ts.getDM(), self._mat
-            cleanup.callback(dm.destroy)
-            dm.setCreateMatrix(lambda _: mat)
+            keep_matrix(ts, self._mat, cleanup)
         ts.setMaxSteps(np.iinfo(np.int32).max)
         ts.setTolerances(rtol=_STEP_TOL, atol=_STEP_TOL * (self._history.initial_size or 1.0))
         ts.setPostStep(self._after_step)
