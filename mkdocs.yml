@@ -19,6 +19,7 @@ nav:
       - operators.md
       - pieces.md
       - eigenvalues-and-time.md
+      - systems.md
       - problem-files.md
       - saved-fields.md
       - options.md

@@ -207,7 +207,7 @@ class _TimeAttempt(SystemAttempt):
             state,
             scales,
             method=run.method,
-            iterations=run.iterations,
+            iterations=run.steps,
             residual=run.residual,
             error=run.error,
             time=run.time,

@@ -60,7 +60,7 @@ def _refuse_non_solution(attempt: SystemAttempt) -> None:
         return
     if broadcast(problem.comm, worst.rounding > worst.truncation):
         raise ConvergenceError(
-            "the Jacobian is singular to working precision, so there is no solution or there are many"
+            "the Jacobian is singular to working precision: there is no solution, or there are many"
         )
     if not problem.is_linear:
         raise ConvergenceError(
