@@ -43,6 +43,7 @@ bench: env
 	$(RUN)/python mpi_runs/scaling.py weak --degree 200
 	$(RUN)/python mpi_runs/compare.py $(RIVALS)
 	$(RUN)/python mpi_runs/pieces.py $(RIVALS)
+	$(RUN)/python mpi_runs/systems.py $(RIVALS)
 
 lint: env
 	$(RUN)/ruff check .

@@ -140,3 +140,13 @@ def test_the_layered_wall_gives_off_the_heat_of_its_mat():
     )
     given_off = 8 * (inside.integral() - 20) + 25 * (outside.integral() + 5)
     assert u.report.resolved and given_off == pytest.approx(8000 * 0.01 * 0.4, rel=1e-6)
+
+
+def test_the_heated_cube_has_the_reference_nusselt_number(result_of):
+    assert result_of("heated_cube") == pytest.approx(2.05511, abs=5e-6)
+
+
+def test_the_turing_pattern_has_spots_and_the_mean_of_a_steady_state(result_of):
+    # The sum of the two equations, over the box, leaves A + B less the mean of u.
+    peak, mean = result_of("turing_pattern")
+    assert peak > 2 and mean == pytest.approx(1, abs=0.01)

@@ -52,11 +52,14 @@ class Adaptivity:
         Why `refine` stopped short of the tolerance, if it did and knows.
     must_resolve_data : bool
         Whether the data is an answer itself, as an initial state is at t = 0.
+    may_leap : bool
+        Whether a small solve is so cheap that one axis may grow many times over.
     first_degree, most_growth : number
         The least degree to start from, and the most that a step multiplies it by.
     """
 
     must_resolve_data = False
+    may_leap = True
     first_degree: int = _FIRST_DEGREE
     most_growth: float = _MOST_GROWTH
 
@@ -196,7 +199,9 @@ class Adaptivity:
         aim = n + basis.degrees_to_gain(accuracy.profiles[axis], gain) + _SAFETY_DEGREES
         is_alone = np.count_nonzero(accuracy.by_axis > goal) == 1
         growth = (
-            _LEAP if is_alone and math.prod(space.shape) < _CHEAP_UNKNOWNS else self.most_growth
+            _LEAP
+            if is_alone and self.may_leap and math.prod(space.shape) < _CHEAP_UNKNOWNS
+            else self.most_growth
         )
         raised = math.ceil(min(max(aim, _LEAST_GROWTH * n), growth * n))
         return max(n, min(_even(raised), self._limit[axis]))

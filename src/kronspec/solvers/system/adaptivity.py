@@ -54,6 +54,7 @@ def first_space(
         _note_doubts(problem, mesh, space)
         return pieces, space
     adaptivity = Adaptivity(request, request.tol, vectors)
+    adaptivity.may_leap = problem.timing is None and problem.dim < 3
     if problem.dim == 3:
         adaptivity.first_degree, adaptivity.most_growth = _FIRST_DEGREE, _MOST_GROWTH
     tol = request.tol**_DATA_POWER

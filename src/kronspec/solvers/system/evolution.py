@@ -11,7 +11,7 @@ import numpy as np
 
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.problem import SystemProblem
-from ...errors import ConvergenceError
+from ...errors import BREAKS_ADVICE, Caution, ConvergenceError
 from ...fields.field import Field
 from ...fields.space import Space
 from ...parallel.messages import broadcast
@@ -35,6 +35,14 @@ _STEP_SHARE, _SHADOW_SHARE, _LEAST_STEP_TOL = 0.2, 0.1, 2e-15  # of `tol`, and o
 _EXPECTED_SHARE = 1e-4  # of a larger error in space, which is all that the shadow's steps need
 _MOST_FINER = 1.2  # the shadow's degree over the run's
 _MOST_FAILURES = 2  # of unresolved runs, which may be the degree's fault or else a true blow-up
+# An error from the start is pursued while each finer space divides it by the first number, up to
+# the second in coefficients times iterations.
+_LEAST_PROGRESS, _PATIENCE = 1.3, 2e6
+_ROUGH_START = Caution(
+    "the solution is not smooth at first, as is so if the initial state does not fit the conditions"
+    f"; {BREAKS_ADVICE}"
+)
+_CHEAP_DENSE = 20  # unknowns, from which dense factors make each of them dearer
 _LANDED = 1e-9  # of a time: a run so near to it is there
 _TIGHTENING, _LEAST_GAIN, _MOST_TIGHTENINGS = 100, 3, 2
 _UNDERSTATEMENT = 30  # an error of so many times what decay shows is not that of the space
@@ -44,7 +52,15 @@ _UNRESOLVED, _SETTLED, _LOOKS = 1e-3, 0.25, 24
 
 
 class Evolution:
-    """The states at one output time after another. Its methods are collective."""
+    """The states at one output time after another. Its methods are collective.
+
+    Attributes
+    ----------
+    roughest : dict
+        Each unknown's accuracy from decay at its worst, before and after the run has settled.
+    least_blamed : float
+        The least error at this output time that was put down to the run's start.
+    """
 
     def __init__(
         self,
@@ -59,7 +75,8 @@ class Evolution:
             refuse_unfit(scheme, any(problem.structure.is_multiplier))
         self._failures = 0
         self._shadow_options = error_options(options, problem.names)
-        self._worst: tuple[float, list[Accuracy]] | None = None
+        self.roughest: dict[bool, list[Accuracy]] = {}
+        self.least_blamed = np.inf
         self.tol = problem.request.tol
         self._stages = FIXED_STAGES if step else next(n for tol, n in _STAGES if self.tol <= tol)
         self._step_tol, self._tightenings = _STEP_SHARE * self.tol, 0
@@ -71,7 +88,7 @@ class Evolution:
 
     def state_at(self, time: float) -> list[Solution]:
         """The solution for each unknown at the next output time, with its accuracy confirmed."""
-        self._time = time
+        self._time, self.least_blamed = time, np.inf
         self.adaptivity.forget()
         return self.adaptivity.refine(self._space, self._attempt_on).solutions
 
@@ -97,12 +114,18 @@ class Evolution:
     def _advance(self, space: Space, may_stop: bool) -> Run:
         if self._run is None or self._run.system.space is not space:
             self._drop_runs()
-            self._run, self._space, self._worst = self._new_run(space, self._step_tol), space, None
+            self._run, self._space = self._new_run(space, self._step_tol), space
+            self.roughest = {}
         run, self._next_look = self._run, _SETTLED * self._time
 
         def goes_on() -> bool:
             self._progress.show(run.time)
-            return run.time < self._next_look or self._is_resolved(run) or not may_stop
+            if run.time >= self._next_look:
+                self._next_look = run.time + self._time / _LOOKS
+                return self._is_resolved(run) or not may_stop
+            if run.steps.bit_count() == 1:
+                self._is_resolved(run)
+            return True
 
         try:
             run.run_to(self._time, goes_on)
@@ -119,14 +142,12 @@ class Evolution:
             guessed_accuracy(run.system, i, slab, scale, run.error) for i, (slab, scale) in own
         ]
         pairs = zip(guesses, self._problem.structure.is_multiplier)
-        guess, primal = (
-            Accuracy.worst(guesses),
-            Accuracy.worst([g for g, skip in pairs if not skip]),
-        )
-        if broadcast(run.system.comm, self._worst is None or guess.relative > self._worst[0]):
-            self._worst = guess.relative, guesses
-        self._next_look = run.time + self._time / _LOOKS
-        return broadcast(run.system.comm, primal.truncation < max(_UNRESOLVED, self.tol))
+        primal = Accuracy.worst([guess for guess, skip in pairs if not skip])
+        is_settled, comm = run.time >= _SETTLED * self._time, run.system.comm
+        before = self.roughest.get(is_settled)
+        if broadcast(comm, not before or _truncation(guesses) > _truncation(before)):
+            self.roughest[is_settled] = guesses
+        return broadcast(comm, primal.truncation < max(_UNRESOLVED, self.tol))
 
     def finished(self) -> Run:
         """The run at the output time, on the space that it has."""
@@ -169,11 +190,6 @@ class Evolution:
         self._drop_runs()
         return True
 
-    @property
-    def worst_guesses(self) -> list[Accuracy] | None:
-        """Each unknown's accuracy from decay, when that was at its worst."""
-        return self._worst and self._worst[1]
-
     def _drop_runs(self) -> None:
         for run in (self._run, self._shadow):
             if run is not None:
@@ -183,6 +199,10 @@ class Evolution:
     def close(self) -> None:
         self._drop_runs()
         self._progress.close()
+
+
+def _truncation(guesses: list[Accuracy]) -> float:
+    return Accuracy.worst(guesses).truncation
 
 
 class _TimeAttempt(SystemAttempt):
@@ -199,6 +219,7 @@ class _TimeAttempt(SystemAttempt):
             doubled = tuple(2 * n if error > _UNRESOLVED / 10 else n for n, error in pairs)
             self.least_degree = broadcast(self.space.comm, doubled)
         self.cost = max(run.iterations, 1) * len(run.state)
+        self.cost *= max(run.system.size / _CHEAP_DENSE, 1) if run.is_dense else 1
 
     def _assessed(self, run: Run) -> list[Solution]:
         state, scales = levelled(run.system, run.state), run.scales()
@@ -214,6 +235,9 @@ class _TimeAttempt(SystemAttempt):
         )
         for solution, scale in zip(solutions, scales):
             solution.accuracy.least_scale = scale
+            for guesses in self._evolution.roughest.values():
+                # Detail that has since decayed may have left an error, which the shadow must see.
+                solution.accuracy.is_decayed &= Accuracy.worst(guesses).by_axis < run.tol
         return solutions
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
@@ -237,17 +261,24 @@ class _TimeAttempt(SystemAttempt):
             is_explained = error < _UNDERSTATEMENT * guessed or self.problem.is_rough
             if broadcast(comm, error <= self.tol or is_explained):
                 return
-            worst = evolution.worst_guesses
-            if worst and broadcast(
-                comm, error < _UNDERSTATEMENT * Accuracy.worst(worst).truncation
-            ):
-                return self._blame_earlier_states(worst)
-            if not (broadcast(comm, error * _LEAST_GAIN < before) and evolution.tighten()):
+            if self._blames(evolution.roughest.get(True), error):
                 return
+            if not (broadcast(comm, error * _LEAST_GAIN < before) and evolution.tighten()):
+                break
             before, self.solutions = error, self._assessed(evolution.finished())
+        if self._blames(evolution.roughest.get(False), error):
+            # That error falls only like a power of the degree.
+            is_stuck = broadcast(comm, error * _LEAST_PROGRESS > evolution.least_blamed)
+            self.is_hopeless |= is_stuck or self.space.entries * self.cost > _PATIENCE
+            evolution.least_blamed = min(error, evolution.least_blamed)
+            for solution in self.solutions:
+                solution.accuracy.cautions = [*solution.accuracy.cautions, _ROUGH_START]
 
-    def _blame_earlier_states(self, guesses: list[Accuracy]) -> None:
-        """Share the error among the axes as decay did then, since this state looks resolved."""
+    def _blames(self, guesses: list[Accuracy] | None, error: float) -> bool:
+        """If an earlier state's decay explains an error, share that among the axes as it does."""
+        is_explained = guesses is not None and error < _UNDERSTATEMENT * _truncation(guesses)
+        if guesses is None or not broadcast(self.space.comm, is_explained):
+            return False
         worst = Accuracy.worst(guesses)
         for solution, guess in zip(self.solutions, guesses):
             measured = solution.accuracy
@@ -261,3 +292,4 @@ class _TimeAttempt(SystemAttempt):
                 disagreements=measured.disagreements,
                 has_jump=measured.has_jump,
             )
+        return True
