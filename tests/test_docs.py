@@ -50,7 +50,8 @@ def test_the_readme_example_is_resolved_and_prints_what_is_shown(tmp_path, monke
 def test_problem_files(text):
     problem = read_problem("docs", text.encode())
     result = getattr(ks, problem.kind)(*problem.arguments, **problem.keywords)
-    assert (result if problem.kind == "solve" else result[-1]).report.residual < 1e-12
+    last = problem.named(result if problem.kind == "solve" else result[-1])
+    assert all(u.report.residual < 1e-12 for u in last.values())
 
 
 def test_docstring_examples():

@@ -78,7 +78,7 @@ def test_a_low_rank_problem_gives_its_value_and_its_ranks():
 @pytest.mark.parametrize(
     ("text", "arguments", "status", "message"),
     [
-        ('equation = "lap(u) = u*u"', (), 2, "p.toml:1:22: equation: .*nonlinear"),
+        ('equation = "lap(u) = u_t*u_t"', (), 2, "p.toml:1:22: equation: .*nonlinear"),
         ('equation = "lap(u) = sqrt(x)"', (), 2, "p.toml: the source is not finite"),
         ('equation = "lap(u) + exp(x*y)*u = 1"', ("-ksp_max_it", 1), 1, "did not converge"),
         ('equation = "lap(u) = 1"\ndegree = 900', ("-o", "no/u.h5"), 2, "folder does not exist"),

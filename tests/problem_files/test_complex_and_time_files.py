@@ -81,7 +81,7 @@ POISSON = 'equation = "lap(u) = 1"\n'
         ('equation = "lap(u) = min(1, exp(i*x))"', "1:29", "min of a complex"),
         ('equation = "lap(u) = atan2(i, 1)"', "1:28", "atan2 of a complex"),
         ('equation = "lap(u) = delta(x - i)"', "1:28", "delta of a complex"),
-        ('equation = "lap(u) = conj(u)"', "1:22", "nonlinear"),
+        ('equation = "lap(u) = conj(u_t)"', "1:22", "nonlinear"),
         (POISSON + 'box = [[0, "1 + i"]]', "2:13", "real number"),
         (POISSON + 'tol = "1e-8j"', "2:8", "real number"),
         (POISSON + 'degree = "8j"', "2:11", "real number"),

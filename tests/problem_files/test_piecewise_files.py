@@ -75,7 +75,7 @@ def test_a_file_may_still_define_the_new_words():
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (['equation = "u_xx = (u < 0)"'], "comparison with u is nonlinear"),
+        (['equation = "u_xx = (u_t < 0)"'], "comparison with u_t is nonlinear"),
         (['equation = "u_xx = (x == 0)"'], "single ="),
         (['equation = "u_xx = (x > 0) & (x < 1)"'], "the word and"),
         (['equation = "u_xx = 1 if x > 0 else 0"'], "write where"),

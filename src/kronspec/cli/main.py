@@ -28,7 +28,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="kronspec", description="Linear PDEs on boxes, to rounding error.")
+    parser = _Parser(prog="kronspec", description="PDEs on boxes, to rounding error.")
     parser.add_argument("--version", action="version", version=f"kronspec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     solve = commands.add_parser(

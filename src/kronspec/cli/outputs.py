@@ -19,14 +19,16 @@ from ..io.plots import check_picture_name, is_gif
 from ..io.vtk import state_paths
 from ..problem_files.problem import ProblemFile
 
-_MOST_PLOTTED = 6  # fields in one picture
+_MOST_PLOTTED = 6  # fields in one picture, unless a system needs more to show two states
+
+State = dict[str, Field]  # by unknown
 
 
 class Output(NamedTuple):
     """A file's name, and its writer, which takes that, the problem's kind, labels and fields."""
 
     name: str
-    write: Callable[[str, str, Any, list[Field]], None]
+    write: Callable[[str, str, Any, list[State]], None]
 
 
 def planned_outputs(arguments: Namespace, problem: ProblemFile) -> list[Output]:
@@ -91,7 +93,7 @@ def _series_beside(
     return [Output(name, _write_pvd)]
 
 
-def write_outputs(outputs: list[Output], kind: str, labels: Any, states: list[Field]) -> None:
+def write_outputs(outputs: list[Output], kind: str, labels: Any, states: list[State]) -> None:
     """Write the fields, with their eigenvalues or times as `labels`. Collective."""
     for name, write in outputs:
         try:
@@ -100,33 +102,42 @@ def write_outputs(outputs: list[Output], kind: str, labels: Any, states: list[Fi
             raise OSError(f"cannot write {name}: {error.strerror or error}") from None
 
 
-def _write_hdf5(name: str, kind: str, labels: Any, states: list[Field]) -> None:
-    if kind == "solve":
-        states[0].save(name)
-    elif kind == "eigs":
-        save(name, states, eigenvalues=labels)
+def _write_hdf5(name: str, kind: str, labels: Any, states: list[State]) -> None:
+    # A single unknown is saved without its name, and so is loaded as a field and not as a dict.
+    saved: list[Any] = states if len(states[0]) > 1 else [u for s in states for u in s.values()]
+    if kind == "eigs":
+        save(name, saved, eigenvalues=labels)
+    elif kind == "evolve":
+        save(name, saved, times=labels)
+    elif isinstance(saved[0], Field):
+        saved[0].save(name)
     else:
-        save(name, states, times=labels)
+        save(name, saved[0])
 
 
-def _write_vtr(name: str, kind: str, labels: Any, states: list[Field]) -> None:
-    write_vtr(name, {"u" if kind == "solve" else f"u_{k}": u for k, u in enumerate(states)})
+def _write_vtr(name: str, kind: str, labels: Any, states: list[State]) -> None:
+    write_vtr(name, states[0] if kind == "solve" else {str(k): s for k, s in enumerate(states)})
 
 
-def _write_pvd(name: str, kind: str, labels: Any, states: list[Field]) -> None:
+def _write_pvd(name: str, kind: str, labels: Any, states: list[State]) -> None:
     # ParaView would show a time that is listed twice as two parts of one state.
     write_pvd(name, dict(zip(labels, states)))
 
 
-def _write_picture(name: str, kind: str, labels: Any, states: list[Field]) -> None:
+def _write_picture(name: str, kind: str, labels: Any, states: list[State]) -> None:
     """Draw the solution, the first eigenfunctions, or states spread over the run; in a GIF, all."""
     if kind == "solve":
-        states[0].plot(name)
+        plot(states[0], name)
         return
     if kind == "evolve" and is_gif(name):
         animate(name, labels, states)
         return
-    count = min(len(states), _MOST_PLOTTED)
+    count = min(len(states), max(_MOST_PLOTTED // len(states[0]), 2))
     symbol, last = ("λ", count - 1) if kind == "eigs" else ("t", len(states) - 1)
     chosen = np.linspace(0, last, count).round().astype(int)
-    plot({f"u{k} ({symbol} = {np.real_if_close(labels[k]):.5g})": states[k] for k in chosen}, name)
+    rows = {}
+    for k in chosen:
+        for unknown, u in states[k].items():
+            title = unknown if len(states[k]) > 1 and kind == "evolve" else f"{unknown}{k}"
+            rows[f"{title} ({symbol} = {np.real_if_close(labels[k]):.5g})"] = u
+    plot(rows, name)

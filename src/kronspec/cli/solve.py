@@ -10,7 +10,6 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..errors import ConvergenceError, ProblemError
-from ..fields.field import Field
 from ..parallel.collective import from_root
 from ..parallel.communicator import as_comm
 from ..petsc.arguments import options_from_dict
@@ -40,13 +39,13 @@ def run(arguments: Namespace, output: TextIO) -> None:
         summary = summarize(problem, labels, states, seconds)
     except (ProblemError, ConvergenceError) as error:
         raise type(error)(f"{arguments.file}: {error}") from None
-    text = json.dumps(summary) if arguments.json else as_text(summary)
+    text = json.dumps(summary) if arguments.json else as_text(summary, problem.unknowns[0])
     from_root(comm, partial(print, text, file=output, flush=True))
-    write_outputs(outputs, problem.kind, labels, states)
+    write_outputs(outputs, problem.kind, labels, [*map(problem.named, states)])
 
 
-def _labelled(problem: ProblemFile, result: Any) -> tuple[Any, list[Field]]:
-    """The eigenvalues or times, if there are any, and the fields."""
+def _labelled(problem: ProblemFile, result: Any) -> tuple[Any, list[Any]]:
+    """The eigenvalues or times, if there are any, and the fields or the dicts of them."""
     if problem.kind == "eigs":
         return result
     return (None, [result]) if problem.kind == "solve" else (np.array(problem.arguments[2]), result)

@@ -15,32 +15,57 @@ _ERROR_POINTS = 32  # along each axis, for the error against `exact`
 
 
 def summarize(
-    problem: ProblemFile, labels: Any, states: list[Field], seconds: float
+    problem: ProblemFile, labels: Any, states: list[Any], seconds: float
 ) -> dict[str, Any]:
-    """The object that --json prints. Collective."""
+    """The object that --json prints, of states that are fields or dicts of them. Collective."""
+    named = [problem.named(state) for state in states]
+    series = {name: [state[name] for state in named] for name in problem.unknowns}
+    parts = {name: _of_unknown(problem, name, labels, own) for name, own in series.items()}
+    summary = dict(max(parts.values(), key=lambda part: _doubt(part["report"])))
+    summary["points"] = problem.points
+    if len(parts) > 1:
+        summary["values"] = {name: part.pop("values") for name, part in parts.items()}
+        summary["unknowns"] = parts
+        if errors := [part["error"] for part in parts.values() if "error" in part]:
+            summary["error"] = max(errors)
+    if problem.kind != "solve":
+        summary["eigenvalues" if problem.kind == "eigs" else "times"] = _as_lists(labels)
+    comm = series[problem.unknowns[0]][0]._space.comm
+    return summary | {"seconds": seconds, "processes": comm.size}
+
+
+def _doubt(report: dict[str, Any]) -> tuple[bool, float]:
+    return not report["resolved"], report["error_estimate"]
+
+
+def _of_unknown(
+    problem: ProblemFile, name: str, labels: Any, states: list[Field]
+) -> dict[str, Any]:
+    """The degree, reports, values and error of one unknown."""
     last, is_single = states[-1], problem.kind == "solve"
     reports = [asdict(u.report) for u in states if u.report]
     worst = max(reports, key=lambda report: report["error_estimate"])
-    summary: dict[str, Any] = {
+    part: dict[str, Any] = {
         "degree": last.degree,
         "report": worst if problem.kind == "eigs" else reports[-1],
     }
     if last.ranks:
-        summary["ranks"] = last.ranks
+        part["ranks"] = last.ranks
     if any(last.breaks):
-        summary["breaks"] = last.breaks
+        part["breaks"] = last.breaks
     if not is_single:
-        summary["eigenvalues" if problem.kind == "eigs" else "times"] = _as_lists(labels)
-        summary["reports"] = reports
+        part["reports"] = reports
     points = np.reshape(problem.points, (-1, len(last.box)))
     values = np.array([u(*points.T) for u in states])
     if np.iscomplexobj(labels):
         values = values.astype(complex)
-    summary |= {"points": problem.points, "values": _as_lists(values[0] if is_single else values)}
-    if problem.exact is not None:
-        times = [0.0] if is_single else labels
-        summary["error"] = max(_error(u, at_time(problem.exact, t)) for u, t in zip(states, times))
-    return summary | {"seconds": seconds, "processes": last._space.comm.size}
+    part["values"] = _as_lists(values[0] if is_single else values)
+    if problem.exact is not None and name in (exact := problem.named(problem.exact)):
+        part["error"] = max(
+            _error(u, at_time(exact[name], t), name in problem.free_levels)
+            for u, t in zip(states, [0.0] if is_single else labels)
+        )
+    return part
 
 
 def _as_lists(numbers: Any) -> list[Any]:
@@ -49,19 +74,31 @@ def _as_lists(numbers: Any) -> list[Any]:
     return (np.stack([numbers.real, numbers.imag], -1) if is_complex else numbers).tolist()
 
 
-def _error(u: Field, exact: Any) -> float:
-    """The largest difference from the exact solution on a scattered grid."""
+def _error(u: Field, exact: Any, has_free_level: bool) -> float:
+    """The largest difference from the exact solution on a scattered grid, less any free level."""
     grid = Grid.scattered(u.box, _ERROR_POINTS, u._space.comm)
     wanted = Sampler(exact, len(u.box), "exact").all_values(grid)
-    return float(np.abs(u(*np.ix_(*grid.points)) - wanted).max())
+    difference = u(*np.ix_(*grid.points)) - wanted
+    return float(np.abs(difference - (difference.mean() if has_free_level else 0)).max())
 
 
 def _number_text(value: Any) -> str:
     return f"{value[0]:.14g} {value[1]:+.14g}i" if isinstance(value, list) else f"{value:.15g}"
 
 
-def as_text(summary: dict[str, Any]) -> str:
-    """The summary for people to read."""
+def _unknown_text(part: dict[str, Any]) -> str:
+    report = part["report"]
+    words = [
+        f"degree {' x '.join(map(str, part['degree']))}",
+        f"error estimate {report['error_estimate']:.1e}",
+        "" if report["resolved"] else "not resolved",
+        f"error {part['error']:.1e}" if "error" in part else "",
+    ]
+    return ", ".join(filter(None, words))
+
+
+def as_text(summary: dict[str, Any], name: str = "u") -> str:
+    """The summary for people to read. `name` is that of the unknown, if there is only one."""
     report, count = summary["report"], summary["processes"]
     verdict = f" in {report['covers']}" if report["covers"] else ""
     verdict += " (resolved)" if report["resolved"] else " (not resolved to the tolerance)"
@@ -78,13 +115,20 @@ def as_text(summary: dict[str, Any]) -> str:
         "error": f"{summary['error']:.1e}" if "error" in summary else "",
         "time": f"{summary['seconds']:.3f} s on {count} {'processes' if count > 1 else 'process'}",
     }
-    text = [f"{name:<18} {value}" for name, value in lines.items() if value]
+    text = [f"{label:<18} {value}" for label, value in lines.items() if value]
+    text += [f"{key:<18} {_unknown_text(own)}" for key, own in summary.get("unknowns", {}).items()]
+    by_unknown = summary["values"] if "unknowns" in summary else {name: summary["values"]}
 
-    def values(row: list[Any], indent: str) -> list[str]:
+    def values(rows: dict[str, list[Any]], indent: str) -> list[str]:
         places = (", ".join(f"{x:.12g}" for x in point) for point in summary["points"])
-        return [f"{indent}u({place}) = {_number_text(value)}" for place, value in zip(places, row)]
+        return [
+            f"{indent}{unknown}({place}) = {_number_text(row[k])}"
+            for k, place in enumerate(places)
+            for unknown, row in rows.items()
+        ]
 
     for key, symbol in (("eigenvalues", "lambda"), ("times", "t")):
-        for label, row in zip(summary.get(key, ()), summary["values"]):
-            text += [f"{symbol} = {_number_text(label)}", *values(row, "  ")]
-    return "\n".join(text + ([] if "reports" in summary else values(summary["values"], "")))
+        for index, label in enumerate(summary.get(key, ())):
+            rows = {unknown: own[index] for unknown, own in by_unknown.items()}
+            text += [f"{symbol} = {_number_text(label)}", *values(rows, "  ")]
+    return "\n".join(text + ([] if "reports" in summary else values(by_unknown, "")))

@@ -1,26 +1,18 @@
-"""A problem file's table [boundary], read into conditions."""
+"""A problem file's table [boundary], read into the conditions of each unknown on each face."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from ..equations.conditions import (
-    BoundaryCondition,
-    Bounded,
-    FaceCondition,
-    Periodic,
-    Robin,
-    face_keys,
-)
-from ..equations.formula import to_data
-from ..equations.linear_equation import LinearEquation
-from ..equations.strong_form import Monomial
-from ..errors import ProblemError
+from ..equations.conditions import BoundaryCondition, Bounded, Periodic, face_keys
+from ..equations.expression import Expression
+from ..errors import ProblemError, counted
 from ..fields.box import Face, axis_names
-from ..fields.sampling.data import Data, at_time, depends_on_time
+from .declarations import Equation
 from .document import Entry
+from .face_condition import face_condition
 from .reader import Reader, as_list
+
+Conditions = dict[str, dict[str, list[BoundaryCondition]]]  # by unknown and face
 
 _NAMED_CONDITIONS: dict[str, Callable[[], BoundaryCondition]] = {
     "periodic": Periodic,
@@ -29,65 +21,115 @@ _NAMED_CONDITIONS: dict[str, Callable[[], BoundaryCondition]] = {
 _LIKELY_MEANT = {"all": "*"}
 
 
-def read_boundary(table: Entry, reader: Reader) -> dict[str, list[BoundaryCondition]]:
-    """The `bc` with a key for each face that has an entry, since u_n depends on the face."""
+class _Line(NamedTuple):
+    """An entry with conditions, its face key, and any unknowns that it is expressly for."""
+
+    key: str
+    names: list[str]
+    entry: Entry
+
+
+def read_boundary(table: Entry, reader: Reader, equations: list[Equation]) -> Conditions:
+    """The conditions of the unknowns that have any.
+
+    Each unknown takes those of the most specific key that has some for it. The result has a key for
+    each face, since u_n depends on the face.
+    """
+    unknowns = reader.unknowns
     faces = [Face(axis, side) for axis in range(reader.dim) for side in (-1, 1)]
-    keys = [*(face.name for face in faces), *axis_names(reader.dim), "*"]
-    entries = table.entries(keys, _LIKELY_MEANT)
-
-    def condition(entry: Entry, text: Any, face: Face) -> BoundaryCondition:
-        if isinstance(text, str) and (word := text.strip().lower()) in _NAMED_CONDITIONS:
-            return _NAMED_CONDITIONS[word]()
-        return reader.equation(entry, text, partial(_face_condition, face), face)
-
-    bc = {}
+    lines = list(_lines(table, reader, [*(f.name for f in faces), *axis_names(reader.dim), "*"]))
+    # A pressure is not in its own equation, and takes no conditions.
+    takers = [e.name for e in equations if e.name in unknowns.among(e.expression.unknowns)]
+    bc: Conditions = {name: {} for name in unknowns.names}
     for face in faces:
-        entry = next((entries[key] for key in face_keys(face) if key in entries), None)
-        if entry is not None:
-            bc[face.name] = [condition(entry, text, face) for text in as_list(entry.value)]
-    return bc
+        for key in face_keys(face):
+            waiting = [name for name in unknowns.names if face.name not in bc[name]]
+            own = [line for line in lines if line.key == key and waiting]
+            for name, conditions in _on_face(own, face, waiting, takers, reader).items():
+                bc[name][face.name] = conditions
+    # One that is only periodic, like all the others, keeps its default on the other axes.
+    stated = {name: own for name, own in bc.items() if not _is_only_periodic(own)}
+    expressly = {name: bc[name] for line in lines for name in line.names}
+    return stated | expressly if stated else bc
 
 
-def _face_condition(face: Face, equation: LinearEquation) -> FaceCondition:
-    terms = equation.L._monomials
-    has_eigenvalue = equation.stray.value != 0 or equation.B._monomials
-    if equation.has_time_derivative or has_eigenvalue or not terms:
-        raise ProblemError(
-            "a condition needs u or u_n, and no u_t, u_tt or lambda, as in 'u + 2*u_n = x'"
-        )
-    if any(axis != face.axis for term in terms for axis in term.axes):
-        raise ProblemError(f"a condition on {face.name} can differentiate only across it: use u_n")
-    by_order: dict[int, list[Monomial]] = {}
-    for term in terms:
-        outward = term._replace(scalar=term.scalar * face.side ** len(term.axes))
-        by_order.setdefault(len(term.axes), []).append(outward)
-    weights: dict[int, Any] = {order: _weight(alike) for order, alike in by_order.items()}
-    if not any(map(callable, weights.values())):
-        return FaceCondition(weights, to_data(equation.source))
-    if max(weights) > 1:
-        raise ProblemError(
-            f"the coefficients of a condition with u_{'n' * max(weights)} must be numbers: they "
-            "may vary only in a condition a*u + b*u_n = g"
-        )
-    return Robin(weights.get(0, 0.0), weights.get(1, 0.0), to_data(equation.source))
+def _is_only_periodic(faces: dict[str, list[BoundaryCondition]]) -> bool:
+    return all(isinstance(one, Periodic) for own in faces.values() for one in own)
 
 
-def _weight(terms: Sequence[Monomial]) -> Data:
-    """The sum of some terms' coefficients, which has a parameter t if one of them has."""
-    factors = [factor for term in terms for factor in term.factors]
-    if not factors:
-        return sum(term.scalar for term in terms)
-    if any(factor.axes for factor in factors):
-        raise ProblemError(
-            "a condition cannot differentiate a product with u: write it out as a*u + b*u_n = g"
-        )
+def _lines(table: Entry, reader: Reader, keys: list[str]) -> Iterator[_Line]:
+    """The entries of [boundary], of tables such as [boundary.T], and of a face's own table."""
+    unknowns, by_face = reader.unknowns, {}
+    for entry in table.entries(fold_case=False).values():
+        if not (names := unknowns.of_key(entry.key)):
+            by_face[entry.key] = entry.value
+        elif isinstance(entry.value, dict):
+            own = entry.entries(keys, _LIKELY_MEANT)
+            yield from (_Line(face, names, one) for face, one in own.items())
+        else:
+            yield _Line("*", names, entry)
+    known = keys if unknowns.is_single else [*keys, *unknowns.names, *unknowns.vectors]
+    rest = Entry(table.document, table.tables, table.key, by_face)
+    for key, entry in rest.entries(known, _LIKELY_MEANT).items():
+        if key not in keys:  # which got here by being in another letter case
+            raise entry.error(f"unknown key: did you mean {key!r}?")
+        if isinstance(entry.value, dict):
+            yield from (_Line(key, names, one) for names, one in unknowns.keyed(entry))
+        else:
+            yield _Line(key, [], entry)
 
-    def values(points: Sequence[Any], time: float | None) -> Any:
-        return sum(
-            term.scalar * math.prod(at_time(data, time)(*points) for data, _ in term.factors)
-            for term in terms
-        )
 
-    if any(depends_on_time(factor.data) for factor in factors):
-        return lambda *points, t: values(points, t)
-    return lambda *points: values(points, None)
+def _on_face(
+    lines: list[_Line], face: Face, waiting: list[str], takers: list[str], reader: Reader
+) -> dict[str, list[BoundaryCondition]]:
+    """What the lines with one key give the `waiting` unknowns on a face."""
+    unknowns = reader.unknowns
+    found: dict[str, list[BoundaryCondition]] = {}
+    shared: dict[str, list[BoundaryCondition]] = {}  # for those with nothing of their own
+    for _, names, entry in lines:
+        names = unknowns.names if unknowns.is_single else names
+        own: dict[str, list[BoundaryCondition]] = {name: [] for name in names}
+        if entry.value == [] and not names:
+            shared = {name: [] for name in waiting}
+        for text in as_list(entry.value):
+            if kind := _NAMED_CONDITIONS.get(str(text).strip().lower()):
+                for name in names:
+                    own[name].append(kind())
+                if not names:
+                    shared |= {n: [kind()] for n in (waiting if kind is Periodic else takers)}
+                continue
+            parts = reader.equation(entry, text, face)
+            with entry.placing_errors(text if _is_among_others(entry.value, reader) else None):
+                for name, part in zip(_owners(parts, names, reader), parts):
+                    if name in waiting:
+                        own.setdefault(name, []).append(face_condition(part, name, face, reader))
+        if repeated := [name for name in own if name in found]:
+            raise entry.error(f"{repeated[0]} has conditions for this key elsewhere too: keep one")
+        found |= own
+    return {name: listed for name, listed in (shared | found).items() if name in waiting}
+
+
+def _is_among_others(value: Any, reader: Reader) -> bool:
+    return isinstance(value, list) and not reader.unknowns.is_single
+
+
+def _owners(parts: list[Expression], names: list[str], reader: Reader) -> list[str]:
+    """The unknown that each component of a condition is for, among any `names` of its line."""
+    unknowns = reader.unknowns
+    if len(parts) == len(names):
+        return names
+    within = [unknowns.among(part.unknowns) for part in parts]
+    if len(names) == 1:
+        raise ProblemError(f"this is {counted(len(parts), 'condition')}, for {names[0]} alone")
+    if all(len(own) == 1 and own[0] in (names or own) for own in within):
+        return [own[0] for own in within]
+    present = [name for name in unknowns.names if any(name in own for own in within)]
+    vectors = [own for own in unknowns.vectors.values() if {*own} & {*present}]
+    if not names and len(vectors) == 1 and len(vectors[0]) == len(parts):
+        return vectors[0]
+    if not present:
+        raise ProblemError("a condition needs an unknown, and no time derivative or lambda")
+    raise ProblemError(
+        f"this condition has {' and '.join(present)} in it, so say whose it is: put it in a table "
+        f"such as [boundary.{present[0]}]"
+    )

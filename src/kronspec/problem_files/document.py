@@ -29,8 +29,10 @@ _TO_PLAIN_TEXT = str.maketrans(
         **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\u00ad", None),
     }
 )
-_KEY = re.compile(r"""\s*("[^"]*"|'[^']*'|[\w.-]+)\s*=""")
-_HEADER = re.compile(r"\s*\[\s*[\"']?\s*(\w+)\s*[\"']?\s*\]\s*(#.*)?$")
+_WORD = r"""(?:"[^"]*"|'[^']*'|[\w-]+)"""
+_PATH = rf"{_WORD}(?:\s*\.\s*{_WORD})*"
+_KEY = re.compile(rf"\s*({_PATH})\s*=")
+_HEADER = re.compile(rf"\s*\[\s*({_PATH})\s*\]\s*(#.*)?$")
 _FENCE = re.compile(r"\s*(`{3,}[^`]*|~{3,}.*)$")
 
 
@@ -40,8 +42,9 @@ class FileError(ProblemError):
 
 def suggestion(word: str, known: Iterable[str], likely_meant: Mapping[str, str]) -> str | None:
     """Words that offer the known name nearest to a wrong one, if any is near."""
-    close = difflib.get_close_matches(word.lower()[:40], list(known), 1)
-    best = likely_meant.get(word.lower()) or (close[0] if close else None)
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower()[:40], by_lower_case, 1)
+    best = likely_meant.get(word.lower()) or (by_lower_case[close[0]] if close else None)
     return best and f"did you mean {best!r}?"
 
 
@@ -69,29 +72,42 @@ def _without_fence(text: str) -> str:
 
 @dataclass(frozen=True)
 class Entry:
-    """One key of a document, as it was written, with its value and the table that it is in."""
+    """One key of a document, as it was written, with its value and the tables that it is in."""
 
     document: "Document"
-    table: str
+    tables: tuple[str, ...]
     key: str
     value: Any
 
     def error(self, message: str, text: str | None = None, offset: int = 0) -> FileError:
         """The error at this entry, or at an `offset` within `text`, a string in its value."""
-        line, column = self.document.place(self.table, self.key, text, offset)
+        line, column = self.document.place((*self.tables, self.key), text, offset)
         place = f":{line}:{column}" if line else ""
-        label = f"[{self.table}] {self.key[:40]}" if self.table else self.key[:40]
+        label = f"[{self._table}] {self.key[:40]}" if self.tables else self.key[:40]
         return FileError(f"{self.document.name}{place}: {label}: {message}")
 
+    @property
+    def _table(self) -> str:
+        return ".".join([self.tables[0].strip().lower(), *self.tables[1:]])[:80]
+
+    def refuse_if_misplaced(self) -> None:
+        """Raise if this key, which its table has no use for, is one of the file's own."""
+        if self.tables and self.key.strip().lower() in self.document.top_keys:
+            raise self.error(f"this key belongs above the first table, not under [{self._table}]")
+
     @contextmanager
-    def placing_errors(self) -> Iterator[None]:
-        """A block in which a `ProblemError` that has no place gets this entry's."""
+    def placing_errors(self, text: str | None = None) -> Iterator[None]:
+        """A block in which a `ProblemError` without a place gets that of this entry or `text`."""
         try:
             yield
         except FileError:
             raise
         except ProblemError as error:
-            raise self.error(str(error)) from None
+            raise self.error(str(error), text) from None
+
+    def child(self, key: str, value: Any) -> "Entry":
+        """An entry of this table."""
+        return Entry(self.document, (*self.tables, self.key) if self.key else (), key, value)
 
     def entries(
         self,
@@ -107,35 +123,42 @@ class Entry:
             raise self.error(f"this must be a table: start it with a line [{self.key}]")
         result: dict[str, Entry] = {}
         for written, value in self.value.items():
-            entry = Entry(self.document, self.key.strip().lower(), written, value)
+            entry = self.child(written, value)
             key = "".join(written.split())
             key = key.lower() if fold_case else key
             if key in result:
                 raise entry.error(
                     f"this repeats {result[key].key!r} but for case or spaces: keep one"
                 )
-            if self.key and key.lower() in self.document.top_keys and key not in (known or ()):
-                raise entry.error(f"this key belongs above the first table, not under [{self.key}]")
+            if key.lower() in self.document.reserved_keys and key not in (known or ()):
+                entry.refuse_if_misplaced()
             if known is not None and key not in known:
+                entry.refuse_if_misplaced()
                 advice = suggestion(key, known, likely_meant) or f"the keys are {', '.join(known)}"
                 raise entry.error(f"unknown key: {advice}")
             result[key] = entry
         return result
 
 
+Entries = dict[str, Entry]
+
+
 class Document:
     """A parsed TOML file, whose `root` entry holds all the others.
 
-    `top_keys` are those that belong above the first table.
+    `top_keys` are those that belong above the first table. No table may have the
+    `reserved_keys` among them, not even as the name of a definition.
     """
 
-    def __init__(self, name: str, raw: bytes, top_keys: list[str]) -> None:
-        self.name, self.top_keys = name, top_keys
+    def __init__(
+        self, name: str, raw: bytes, top_keys: list[str], reserved_keys: list[str]
+    ) -> None:
+        self.name, self.top_keys, self.reserved_keys = name, top_keys, reserved_keys
         if len(raw) > MAX_BYTES:
             raise FileError(f"{name}: the file is larger than the limit, {MAX_BYTES} bytes")
         self._text = _without_fence(decode(raw))
         try:
-            self.root = Entry(self, "", "", tomllib.loads(self._text))
+            self.root = Entry(self, (), "", tomllib.loads(self._text))
         except tomllib.TOMLDecodeError as error:
             raise self._syntax_error(str(error)) from None
         except (RecursionError, ValueError):
@@ -159,6 +182,8 @@ class Document:
             advice = "this is not UTF-8 text, so save it as that"
         elif re.match(r"\s*([xyzXYZ]\s*\+|\*)\s*=", line):
             advice = 'put the face in quotes, as in "x+" = "u = 0"'
+        elif re.match(r"\s*\w+\s*,[\w\s,]*=", line):
+            advice = 'put a list of unknowns in quotes, as in "u, v" = ...'
         elif re.search(r"=\s*-?\d+,\d", line):
             advice = "write decimals with a point, as in 0.5"
         elif "twice" in message or "overwrite" in message:
@@ -168,18 +193,26 @@ class Document:
         problem = message[: found.start()] if found else message
         return FileError(f"{self.name}:{number}:{column}: {problem[:80]}: {advice}")
 
-    def place(self, table: str, key: str, text: str | None, offset: int) -> tuple[int, int]:
-        """An entry's line and column, or zeros if it is written in some unusual way."""
-        current, start = "", 0
+    def place(self, path: tuple[str, ...], text: str | None, offset: int) -> tuple[int, int]:
+        """The line and column of an entry, or else of the nearest table around it, or zeros."""
+        table: tuple[str, ...] = ()
+        start, best, at = 0, 0, -1
         for line in self._text.split("\n"):
             header, assignment = _HEADER.match(line), _KEY.match(line)
-            current = header[1].lower() if header else current
-            name = header[1] if header else assignment[1].strip("\"'") if assignment else None
-            if name == key and table == ("" if header else current):
-                within = (
-                    self._text.find(text, start + assignment.end()) if text and assignment else -1
-                )
-                at = within + offset if within >= 0 else start + len(line) - len(line.lstrip())
-                return self._text.count("\n", 0, at) + 1, at - self._text.rfind("\n", 0, at)
+            table = _words(header[1]) if header else table
+            own = (*table, *_words(assignment[1])) if assignment else table if header else ()
+            shared = min(len(own), len(path))
+            if shared > best and own[:shared] == path[:shared]:
+                best, at = shared, start + len(line) - len(line.lstrip())
+                if text and assignment:
+                    within = self._text.find(text, start + assignment.end())
+                    at = within + offset if within >= 0 else at
             start += len(line) + 1
-        return self.place("", table, None, 0) if table else (0, 0)
+        if at < 0:
+            return 0, 0
+        return self._text.count("\n", 0, at) + 1, at - self._text.rfind("\n", 0, at)
+
+
+def _words(path: str) -> tuple[str, ...]:
+    """The keys within a dotted one."""
+    return tuple(word.strip("\"'") for word in re.findall(_WORD, path))

@@ -1,93 +1,62 @@
 """From the parser's syntax to the expression tree: what each name and operation stands for."""
 
-import math
-import operator
-import re
 from collections.abc import Callable, Iterable
-from functools import reduce
-from typing import Any
 
-import numpy as np
-import scipy.special
-
-from ..equations.calculus import derivative
 from ..equations.expression import (
     EIGENVALUE,
     ONE,
     TIME,
-    U_T,
-    U_TT,
     Constant,
     Coordinate,
     Expression,
     Impulse,
-    U,
     apply,
     compared,
     select,
 )
 from ..errors import ProblemError, counted
-from ..fields.box import MAX_DIMENSION, Face, axis_names
+from ..fields.box import Face, axis_names
+from .algebra import Algebra, Value, entries_of, kind_of, mapped, rank_of
 from .document import FileError, suggestion
-from .linearity import SizeCheck, require_known, require_linear_product
+from .linearity import is_parameter, require_plain
 from .piecewise import delta_of, joined
 from .syntax import Node, TextError
+from .unknowns import Unknowns, split_derivative
+from .vocabulary import (
+    CALCULUS,
+    COMPLEX_PARTS,
+    CONSTANTS,
+    FUNCTIONS,
+    IDENTITY,
+    LIKELY_MEANT,
+    NORMAL,
+    REAL_ONLY,
+    UNRESERVED,
+    VARIABLES,
+    is_free_name,
+)
 
-Value = Expression | list[Expression]  # a scalar or a vector
-
-FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ("exp", "log", "log10", "log2", "sqrt", "abs", "sign")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{
-        prefix + name: getattr(np, "arc" + name)
-        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-        for prefix in ("a", "arc")
-    },
-    "ln": np.log,
-    "min": np.minimum,
-    "max": np.maximum,
-    "erf": scipy.special.erf,
-    "erfc": scipy.special.erfc,
-}
-_REAL_ONLY = ("min", "max", "sign", "atan2", "arctan2")  # which need the order of the real line
-_COMPLEX_PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "conj": np.conj}
-_CONSTANTS = {"pi": math.pi, "e": math.e, "i": 1j}
-_CALCULUS = {"lap": 1, "grad": 1, "div": 1, "dot": 2}  # with their numbers of arguments
-# Likewise. A file may define these names for itself.
-_UNRESERVED = {"where": 3, "delta": 1, **dict.fromkeys(_COMPLEX_PARTS, 1)}
-_LIKELY_MEANT = {
-    "laplacian": "lap", "laplace": "lap", "nabla": "grad", "δu": "lap(u)", "δ": "lap", "pow": "^",
-    "if": "where", "heaviside": "where", "step": "where", "dirac": "delta",
-    "uxx": "u_xx", "uyy": "u_yy", "uzz": "u_zz", "ut": "u_t", "un": "u_n", "dudn": "u_n",
-    "utt": "u_tt", "j": "i", "re": "real", "im": "imag",
-}  # fmt: skip
-_VARIABLES = [*axis_names(MAX_DIMENSION), TIME.name]
-_UNKNOWN = re.compile(f"u(_[{''.join(_VARIABLES)}n]+)?")  # u and its derivatives
-
-
-def is_reserved(name: str) -> bool:
-    """Whether a file may not define this name."""
-    words = {*_VARIABLES, "lambda", "pi", *FUNCTIONS, *_CALCULUS}
-    return name in words or bool(_UNKNOWN.fullmatch(name))
+_DECLARE = "give it a value under [define], or an equation under [equations]"
 
 
 class Evaluator:
     """The builder of expressions from syntax. It raises `TextError` at the place of a fault.
 
-    `definition` gives the value of one of the `defined` names. On a `face`, u_n exists.
+    `definition` gives the value of one of the `defined` names. On a `face`, u_n and n exist.
     """
 
     def __init__(
         self,
-        dim: int,
+        algebra: Algebra,
+        unknowns: Unknowns,
         has_time: bool,
         defined: Iterable[str],
         definition: Callable[[str], Value],
-        check: SizeCheck,
         face: Face | None = None,
     ) -> None:
-        self._coordinates, self._has_time, self._face = axis_names(dim), has_time, face
-        self._defined, self._definition, self._check = list(defined), definition, check
+        self._algebra, self._unknowns = algebra, unknowns
+        self._coordinates, self._has_time, self._face = axis_names(algebra.dim), has_time, face
+        self._defined, self._definition = list(defined), definition
 
     def value(self, node: Node) -> Value:
         handlers: dict[str, Callable[[Node], Value]] = {
@@ -113,11 +82,14 @@ class Evaluator:
     def scalar(self, node: Node) -> Expression:
         value = self.value(node)
         if isinstance(value, list):
-            message = "this is a vector, where a scalar is needed: use div(...) or dot(..., ...)"
-            raise TextError(message, node.offset)
+            raise TextError(
+                f"this is a {kind_of(value)}, where a scalar is needed: use div(...) or "
+                "dot(..., ...)",
+                node.offset,
+            )
         return value
 
-    def _vector(self, node: Node) -> list[Expression]:
+    def _array(self, node: Node) -> list[Value]:
         value = self.value(node)
         if not isinstance(value, list):
             message = "this is a scalar, where a vector such as grad(u) or [1, 0, 0] is needed"
@@ -125,8 +97,8 @@ class Evaluator:
         return value
 
     def _real(self, node: Node, use: str) -> Expression:
-        """A known scalar that is not complex. `use` names the operation that needs it so."""
-        value = require_known(self.scalar(node), use)
+        """A scalar that is not complex. `use` names the operation that needs it so."""
+        value = require_plain(self.scalar(node), use)
         if value.is_complex:
             message = f"{use} a complex number has no meaning: take its real, imag or abs"
             raise TextError(message, node.offset)
@@ -143,20 +115,22 @@ class Evaluator:
             )
         return Constant(complex(0, float(digits)))
 
-    def _list(self, node: Node) -> list[Expression]:
+    def _list(self, node: Node) -> Value:
         if len(node.parts) != len(self._coordinates):
             raise ProblemError(f"a vector needs {len(self._coordinates)} entries on this box")
-        return [self.scalar(part) for part in node.parts]
+        rows = [self.value(part) for part in node.parts]
+        if {*map(rank_of, rows)} not in ({0}, {1}):
+            raise ProblemError("the entries must be all scalars, or for a matrix all vectors")
+        return rows
 
     def _negation(self, node: Node) -> Value:
-        value = self.value(node.parts[0])
-        return [-part for part in value] if isinstance(value, list) else -value
+        return mapped(lambda entry: -entry, self.value(node.parts[0]))
 
     def _power(self, node: Node) -> Expression:
         base, exponent = map(self.scalar, node.parts)
-        if require_known(exponent, "an exponent with").value == 1:
+        if require_plain(exponent, "an exponent with").value == 1:
             return base
-        return require_known(base, "a power of") ** exponent
+        return self._algebra.checked(require_plain(base, "a power of") ** exponent)
 
     def _conditions(self, nodes: Iterable[Node]) -> list[Expression]:
         return [self._real(node, "a comparison with") for node in nodes]
@@ -165,134 +139,142 @@ class Evaluator:
         (condition,), (first, second) = self._conditions(parts[:1]), map(self.value, parts[1:])
         if isinstance(first, Expression) and isinstance(second, Expression):
             symbols = first.symbols | second.symbols
-            if not (first.unknowns or second.unknowns or Impulse.NAME in symbols):
-                return apply(select, condition, first, second)
-        holds = joined("and", [condition])
-        return self._joined(
-            "+", self._joined("*", holds, first), self._joined("*", ONE - holds, second)
-        )
+            is_linear = not condition.unknowns and all(
+                map(self._algebra.is_linear, (first, second))
+            )
+            # A sum keeps an equation linear, but a choice lets the other branch be undefined.
+            needs_sum = is_linear and (first.unknowns or second.unknowns)
+            has_parameter = any(map(is_parameter, first.unknowns | second.unknowns))
+            if not (needs_sum or has_parameter or Impulse.NAME in symbols):
+                return self._algebra.checked(apply(select, condition, first, second))
+        holds, join = joined("and", [condition]), self._algebra.joined
+        return join("+", join("*", holds, first), join("*", ONE - holds, second))
 
     def _chain(self, node: Node) -> Value:
         result = self.value(node.parts[0])
         for sign, part in zip(node.text, node.parts[1:]):
-            result = self._joined(sign, result, self.value(part))
+            result = self._algebra.joined(sign, result, self.value(part))
         return result
-
-    def _joined(self, sign: str, left: Value, right: Value) -> Value:
-        """One of + - * / between scalars or vectors."""
-        if isinstance(left, list) and isinstance(right, list):
-            if sign in "+-":
-                return [self._arithmetic(sign, a, b) for a, b in zip(left, right)]
-            raise ProblemError(f"{sign} cannot join two vectors: write dot(a, b) for their product")
-        if isinstance(left, list) and not isinstance(right, list) and sign in "*/":
-            return [self._arithmetic(sign, part, right) for part in left]
-        if isinstance(right, list) and not isinstance(left, list) and sign == "*":
-            return [self._arithmetic(sign, left, part) for part in right]
-        if isinstance(left, list) or isinstance(right, list):
-            raise ProblemError(
-                f"{sign} cannot join a vector and a scalar: use div(...) or dot(..., ...)"
-            )
-        return self._arithmetic(sign, left, right)
-
-    def _arithmetic(self, sign: str, left: Expression, right: Expression) -> Expression:
-        if sign == "/":
-            require_known(right, "dividing by")
-        if sign in "*/":
-            require_linear_product(left, right)
-        combine = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-        return self._check.within_limits(combine[sign](left, right))
-
-    def _derivative(self, expression: Expression, axis: int) -> Expression:
-        for unknown in (U_T, U_TT):
-            if unknown.name in expression.symbols:
-                raise ProblemError(f"{unknown.name.strip('<>')} cannot be differentiated in space")
-        return self._check.within_limits(derivative(expression, axis))
-
-    def _sum(self, terms: Iterable[Expression]) -> Expression:
-        return reduce(lambda a, b: self._arithmetic("+", a, b), terms)
 
     def _call(self, node: Node) -> Value:
         name, parts = "delta" if node.text == "δ" else node.text.lower(), node.parts
-        count = FUNCTIONS[name].nin if name in FUNCTIONS else _CALCULUS.get(name)
-        if node.text not in self._defined:
-            count = _UNRESERVED.get(name, count)
+        count = FUNCTIONS[name].nin if name in FUNCTIONS else CALCULUS.get(name)
+        is_own = node.text in self._defined or self._unknowns.find(node.text)
+        if not is_own:
+            count = UNRESERVED.get(name, count)
         if count is None:
-            advice = suggestion(name, [*FUNCTIONS, *_CALCULUS, *_UNRESERVED], _LIKELY_MEANT)
-            is_value = is_reserved(name) or name in _CONSTANTS or node.text in self._defined
-            if is_value or advice is None:
+            advice = suggestion(name, [*FUNCTIONS, *CALCULUS, *UNRESERVED], LIKELY_MEANT)
+            if is_own or not is_free_name(name) or name in CONSTANTS or advice is None:
                 advice = f"write {node.text}*(...) for a product"
             raise ProblemError(f"unknown function {node.text[:40]!r}: {advice}")
         if len(parts) != count:
             raise ProblemError(f"{name} takes {counted(count, 'argument')}, not {len(parts)}")
-        if name in _REAL_ONLY:
-            return apply(FUNCTIONS[name], *(self._real(part, f"{name} of") for part in parts))
-        if function := FUNCTIONS.get(name) or _COMPLEX_PARTS.get(name):
-            return apply(function, require_known(self.scalar(parts[0]), f"{name} of"))
+        if name in REAL_ONLY:
+            operands = [self._real(part, f"{name} of") for part in parts]
+            return self._algebra.checked(apply(FUNCTIONS[name], *operands))
+        if function := FUNCTIONS.get(name) or COMPLEX_PARTS.get(name):
+            operand = require_plain(self.scalar(parts[0]), f"{name} of")
+            return self._algebra.checked(apply(function, operand))
         if name == "where":
             return self._where(*parts)
         if name == "delta":
             return delta_of(self._real(parts[0], "delta of"), len(self._coordinates))
-        if name == "dot":
-            pairs = zip(*map(self._vector, parts))
-            return self._sum(self._arithmetic("*", a, b) for a, b in pairs)
-        if name == "div":
-            return self._divergence(self._vector(parts[0]))
-        scalar = self.scalar(parts[0])
-        gradient = [self._derivative(scalar, axis) for axis in range(len(self._coordinates))]
-        return gradient if name == "grad" else self._divergence(gradient)
+        return self._vector_call(name, parts)
 
-    def _divergence(self, vector: list[Expression]) -> Expression:
-        return self._sum(self._derivative(part, axis) for axis, part in enumerate(vector))
+    def _vector_call(self, name: str, parts: tuple[Node, ...]) -> Value:
+        algebra, first = self._algebra, parts[0]
+        if name == "dot":
+            left, right = map(self._array, parts)
+            is_gradient = first.kind == "call" and first.text.lower() == "grad"
+            if is_gradient and (rank_of(left), rank_of(right)) == (2, 1):
+                raise ProblemError(
+                    "books differ on what dot(grad(U), V) is: write dot(V, grad(U)) for the "
+                    "derivative of U along V"
+                )
+            return algebra.dot(left, right)
+        if name == "div":
+            return algebra.divergence(self._array(first))
+        value = self.value(first)
+        if name in ("grad", "lap"):
+            gradient = algebra.gradient(value)
+            return gradient if name == "grad" else algebra.divergence(gradient)
+        if rank_of(value) != 2:
+            raise ProblemError(f"{name} takes a matrix such as grad(U), not a {kind_of(value)}")
+        of_matrix = {"sym": algebra.symmetric_part, "transpose": algebra.transpose}
+        return of_matrix.get(name, algebra.trace)(value)
 
     def _name(self, node: Node) -> Value:
         """A definition in its own letter case comes first, and one in another case last."""
-        name = node.text.lower()
+        word, name = node.text, node.text.lower()
         alike = [other for other in self._defined if other.lower() == name]
-        if node.text in alike:
-            return self._definition(node.text)
+        if word in alike:
+            return self._definition(word)
+        if found := self._unknowns.find(word):
+            return self._differentiated(self._unknowns.symbols[found[0]], *found)
         if name in self._coordinates:
             return Coordinate(self._coordinates.index(name))
-        if name == TIME.name and self._has_time:
+        # Among unknowns with other names than u, a T is likelier to be one that was left out.
+        if name == TIME.name and self._has_time and (word == name or self._unknowns.is_usual):
             return TIME
         if name == "lambda":
             return EIGENVALUE
-        if _UNKNOWN.fullmatch(name):
-            return self._unknown(name.partition("_")[2])
         if len(alike) > 1:
-            raise ProblemError(f"{node.text!r} could be any of {', '.join(alike)}: match the case")
+            raise ProblemError(f"{word!r} could be any of {', '.join(alike)}: match the case")
         if alike:
             return self._definition(alike[0])
-        if name in _CONSTANTS:
-            return Constant(_CONSTANTS[name])
-        raise ProblemError(f"unknown name {node.text[:40]!r}: {self._advice(name)}")
+        if name in CONSTANTS:
+            return Constant(CONSTANTS[name])
+        if name in IDENTITY:
+            return self._algebra.identity()
+        if (word in NORMAL) and self._face is not None:
+            return self._algebra.normal(self._face)
+        stem, letters = split_derivative(word)
+        # Beside a known k, a k_x is likelier to be a coefficient that was left out.
+        if stem in self._defined and any(e.unknowns for e in entries_of(self._definition(stem))):
+            return mapped(lambda e: self._differentiated(e, stem, letters), self._definition(stem))
+        raise ProblemError(f"unknown name {word[:40]!r}: {self._advice(word)}")
 
-    def _advice(self, name: str) -> str:
+    def _advice(self, word: str) -> str:
         """What to do about an unknown name."""
+        name, names = word.lower(), self._unknowns.names
+        if name == TIME.name and word != name:
+            return _DECLARE
         if name == TIME.name:
-            return "only an equation with u_t or u_tt and a [time] table has a time"
-        if name in _VARIABLES:
+            own = "".join(f", or did you mean {one!r}?" for one in names if one.lower() == name)
+            return f"only an equation with u_t or u_tt and a [time] table has a time{own}"
+        if name in VARIABLES:
             return f"the box has only {', '.join(self._coordinates)}"
-        if name in FUNCTIONS or name in _CALCULUS:
+        if name in FUNCTIONS or name in CALCULUS:
             return f"it is a function, so write {name}(...)"
-        if 1 < len(name) < 4 and set(name) <= set(_VARIABLES):
+        if 1 < len(name) < 4 and set(word) <= set(VARIABLES):
             return f"did you mean {'*'.join(name)!r}?"
-        known = [*self._defined, *_CONSTANTS, "lambda", "u_x", "u_xx"]
-        return suggestion(name, known, _LIKELY_MEANT) or "give it a value under [define]"
+        letters = split_derivative(word)[1]
+        endings = dict.fromkeys(["", "_x", "_xx", f"_{letters}" if letters else ""])
+        own_words = [one + ending for one in names for ending in endings]
+        known = [*self._defined, *CONSTANTS, "lambda", *own_words]
+        if word in ("u", f"u_{letters}") and self._unknowns.is_single:
+            return f"did you mean {names[0] + word[1:]!r}?"
+        return suggestion(word, known, LIKELY_MEANT) or _DECLARE
 
-    def _unknown(self, letters: str) -> Expression:
-        """The derivative of u that the letters after its underscore name."""
-        if letters in ("t", "tt"):
-            return U_T if letters == "t" else U_TT
+    def _differentiated(self, value: Expression, stem: str, letters: str) -> Expression:
+        """The derivative of a value that the letters after its underscore name."""
+        unknowns = self._unknowns
         if "t" in letters:
-            raise ProblemError("u_t and u_tt are the only time derivatives; or let z be the time")
-        result: Expression = U
+            name = next((n for n, symbol in unknowns.symbols.items() if symbol is value), None)
+            if name is None:
+                raise ProblemError(f"{stem} is no unknown, so write its time derivative out")
+            if letters not in ("t", "tt"):
+                raise ProblemError(
+                    f"{stem}_t and {stem}_tt are the only time derivatives; or let z be the time"
+                )
+            return (unknowns.rates if letters == "t" else unknowns.accelerations)[name]
         for letter in letters:
             if letter == "n" and self._face is not None:
-                result = self._derivative(result, self._face.axis) * self._face.side
+                value = self._algebra.derivative(value, self._face.axis) * self._face.side
             elif letter == "n":
-                raise ProblemError("u_n exists only in a condition under [boundary]")
+                raise ProblemError(f"{stem}_n exists only in a condition under [boundary]")
             elif letter in self._coordinates:
-                result = self._derivative(result, self._coordinates.index(letter))
+                value = self._algebra.derivative(value, self._coordinates.index(letter))
             else:
-                raise ProblemError(f"u_{letters} needs an axis {letter}, which the box lacks")
-        return result
+                raise ProblemError(f"{stem}_{letters} needs an axis {letter}, which the box lacks")
+        return value

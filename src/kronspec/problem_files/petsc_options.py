@@ -23,7 +23,7 @@ _VIEWERS = """
   | ksp_view_(eigenvalues|eigenvalues_explicit|singularvalues|diagonal_scale)
   | ksp_(converged_rate|final_residual|lsqr_monitor|compute_singularvalues)
   | ksp_compute_eigenvalues(_explicitly)?
-  | snes_monitor_(short|range|ratio|residual|solution|solution_update)
+  | snes_monitor_(short|range|field|ratio|residual|solution|solution_update)
   | snes_linesearch_monitor | pc_svd_monitor | (snes|ts)_view_solution
   | ts_monitor_(extreme|error|solution|wall_clock_time)
   | eps_monitor_(all|conv) | eps_view_(values|vectors|mat0|mat1)
@@ -49,7 +49,7 @@ _SETTINGS = r"""
   | pc_(use_amat|laplace_method|laplace_block_size|laplace_grid)
   | snes_(max_funcs|max_fail|max_linear_solve_fail|divergence_tolerance|force_iteration|trtol)
   | snes_(lag_(jacobian|preconditioner)(_persists)?|norm_schedule|function_type|npc_side)
-  | snes_(ksp_ew|mf|mf_operator|fd|fd_color|check_jacobian_domain_error)
+  | snes_(ksp_ew|mf|mf_operator|fd|fd_color|check_jacobian_domain_error|test_jacobian)
   | ts_(dt|time_step|(init|max|final)_time|exact_final_time|(max|run)_steps|time_span|eval_times)
   | ts_(max_reject|max_step_rejections|max_snes_failures|error_if_step_fails)
   | ts_(convergence_estimate|use_splitrhsfunction|fd_color)

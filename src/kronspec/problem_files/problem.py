@@ -2,33 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
-from ..equations.expression import ONE
-from ..equations.formula import to_data
-from ..equations.linear_equation import LinearEquation
-from ..equations.operators import Operator
-from ..errors import ProblemError
+from ..equations.conditions import Condition
+from ..equations.linear_equation import split_linear
 from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, as_box, axis_names
 from ..fields.request import AUTO, as_breaks, as_degree, as_format, as_tolerance
-from ..fields.sampling.data import at_time
-from .boundary import read_boundary
-from .document import Document, Entry, FileError
+from ..fields.systems import by_name
+from .boundary import Conditions, read_boundary
+from .declarations import declared_unknowns, read_equations
+from .document import Document, Entries, Entry, FileError
+from .linear_problem import linear_call
 from .petsc_options import read_options
 from .reader import Reader, as_list
+from .system_problem import free_levels, system_call
+from .tables import Call
 
-KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
+_RESERVED_KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
+KEYS = [*_RESERVED_KEYS, "equations", "unknown", "unknowns", "guess"]
 _TABLES = ["breaks", "define", "boundary", "time", "eigen", "petsc"]
-_TIME_KEYS = ["u0", "velocity", "dt", "times"]
 _LIKELY_MEANT = {
     "pde": "equation", "domain": "box", "n": "degree", "tolerance": "tol", "bc": "boundary",
-    "options": "petsc", "initial": "u0", "end": "times", "t_end": "times",
-    "step": "dt", "count": "k", "nev": "k", "shift": "target", "cuts": "breaks",
-    "v0": "velocity", "u1": "velocity", "u_t": "velocity",
+    "options": "petsc", "cuts": "breaks", "system": "equations", "variables": "unknowns",
+    "fields": "unknowns", "initial_guess": "guess", "initial": "time", "u0": "time",
 }  # fmt: skip
-
-Entries = dict[str, Entry]
 
 
 @dataclass
@@ -39,10 +36,14 @@ class ProblemFile:
     ----------
     kind : {"solve", "eigs", "evolve"}
         The entry point that takes `arguments` and `keywords`.
+    unknowns : list of str
+        With several, the entry point takes and gives dicts by these names.
     points : list
         Where to print the solution.
     exact : data or None
-        A known solution.
+        A known solution. In a system it is a dict, for some of the unknowns.
+    free_levels : list of str
+        The unknowns, such as a pressure, that are determined only up to a constant.
     petsc : dict
         PETSc's options.
     """
@@ -50,38 +51,73 @@ class ProblemFile:
     kind: str
     arguments: tuple[Any, ...]
     keywords: dict[str, Any] = field(default_factory=dict)
+    unknowns: list[str] = field(default_factory=lambda: ["u"])
     points: list[list[float]] = field(default_factory=list)
     exact: Any = None
+    free_levels: list[str] = field(default_factory=list)
     petsc: dict[str, Any] = field(default_factory=dict)
+
+    def named(self, given: Any) -> dict[str, Any]:
+        """A state or `exact` by the names of the unknowns, even if there is only one."""
+        return by_name(given) if len(self.unknowns) > 1 else {self.unknowns[0]: given}
 
 
 def read_problem(name: str, raw: bytes) -> ProblemFile:
     """The problem in a file's bytes, or a `FileError` of one line."""
-    top = Document(name, raw, KEYS).root.entries(KEYS + _TABLES, _LIKELY_MEANT)
-    if "equation" not in top:
+    document = Document(name, raw, KEYS, _RESERVED_KEYS)
+    top = document.root.entries(KEYS + _TABLES, _LIKELY_MEANT)
+    if not {"equation", "equations"} & {*top}:
         raise FileError(f'{name}:1:1: the file needs a line such as equation = "-lap(u) = 1"')
     dim = _dimension(top)
     definitions = top["define"].entries(fold_case=False) if "define" in top else {}
     _refuse_misplaced_breaks(top)
-    reader = Reader(definitions, dim, has_time="time" in top)
+    unknowns = declared_unknowns(top, definitions)
+    reader = Reader(definitions, unknowns, dim, has_time="time" in top)
 
     settings = _read_settings(top, reader)
-    build = partial(_problem_of, top, reader)
-    problem = reader.equation(top["equation"], top["equation"].value, build)
-    if problem.kind != "solve" and settings.pop("format", "full") != "full":
-        raise top["format"].error("only a stationary problem can be solved in low rank")
-    problem.keywords |= settings
-    if "boundary" in top:
-        problem.keywords["bc"] = read_boundary(top["boundary"], reader)
+    equations = read_equations(top, reader)
+    bc = read_boundary(top["boundary"], reader, equations) if "boundary" in top else {}
+    first = equations[0]
+    if unknowns.is_single and reader.algebra.is_linear(first.expression) and _is_plain(bc):
+        with first.placing_errors():
+            call = linear_call(top, reader, split_linear(first.expression))
+        refusal = "only a stationary problem" if call.kind != "solve" else ""
+    else:
+        if "guess" in definitions and "guess" not in top:
+            definitions["guess"].refuse_if_misplaced()
+        call = system_call(top, reader, equations, bc)
+        refusal = "only one linear equation, with linear conditions across the faces,"
+    if refusal and settings.pop("format", "full") != "full":
+        raise top["format"].error(f"{refusal} can be solved in low rank")
+    problem = ProblemFile(call.kind, call.arguments, call.keywords | settings, unknowns.names)
+    if bc:
+        problem.keywords["bc"] = bc[first.name] if unknowns.is_single else bc
+    if "guess" in top:
+        problem.keywords["guess"] = _read_guess(top["guess"], call, reader)
     if "points" in top:
         problem.points = _read_points(top["points"], settings["box"], reader)
     if "exact" in top and problem.kind == "eigs":
         raise top["exact"].error("an eigenproblem has no single exact solution: remove this key")
     if "exact" in top:
-        problem.exact = reader.data(top["exact"], top["exact"].value)
+        exact = reader.data_by_unknown(top["exact"])
+        problem.exact = exact.get(first.name) if unknowns.is_single else exact
+        problem.free_levels = [] if unknowns.is_single else free_levels(equations, bc)
     if "petsc" in top:
         problem.petsc = read_options(top["petsc"])
     return problem
+
+
+def _is_plain(bc: Conditions) -> bool:
+    """Whether an operator can take all these conditions."""
+    listed = (one for faces in bc.values() for own in faces.values() for one in own)
+    return not any(isinstance(one, Condition) for one in listed)
+
+
+def _read_guess(entry: Entry, call: Call, reader: Reader) -> Any:
+    if call.kind != "solve":
+        raise entry.error("only a stationary problem starts from a guess: remove this key")
+    guess = reader.data_by_unknown(entry, may_share=True)
+    return guess.get(reader.unknowns.names[0]) if reader.unknowns.is_single else guess
 
 
 def _dimension(top: Entries) -> int:
@@ -135,73 +171,8 @@ def _refuse_misplaced_breaks(top: Entries) -> None:
         values = table.value if isinstance(table.value, dict) else {}
         is_key = values.get("breaks") == AUTO or isinstance(values.get("breaks"), dict)
         if is_key and AUTO not in map(str.lower, values):
-            entry = Entry(table.document, name, "breaks", values["breaks"])
+            entry = table.child("breaks", values["breaks"])
             raise entry.error(f"this key belongs above the first table, not under [{name}]")
-
-
-def _problem_of(top: Entries, reader: Reader, equation: LinearEquation) -> ProblemFile:
-    """The entry point that an equation calls for, with the arguments from it and its table."""
-    if not equation.L._monomials:
-        raise ProblemError("the equation has no term in u, such as lap(u)")
-    has_rate, has_eigenvalue = equation.has_time_derivative, bool(equation.B._monomials)
-    _match_table(top, "time", "u_t or u_tt", has_rate, "u0 and times")
-    _match_table(top, "eigen", "lambda*u", has_eigenvalue, "k")
-    if equation.stray.value != 0 or (has_eigenvalue and (has_rate or equation.source.value != 0)):
-        raise ProblemError("every term of an eigenproblem must have u in it, and none u_t or u_tt")
-    if has_eigenvalue:
-        return _eigenproblem(equation, top["eigen"], reader)
-    if has_rate:
-        return _evolution(equation, top["time"], reader)
-    return ProblemFile("solve", (equation.L, to_data(equation.source)))
-
-
-def _match_table(top: Entries, table: str, term: str, has_term: bool, keys: str) -> None:
-    """Refuse a term without its table, and a table without its term."""
-    if has_term and table not in top:
-        raise ProblemError(f"an equation with {term} needs a table [{table}] with {keys}")
-    if table in top and not has_term:
-        raise top[table].error(f"this table needs an equation with {term}, whose factor is not 0")
-
-
-def _eigenproblem(equation: LinearEquation, table: Entry, reader: Reader) -> ProblemFile:
-    entries = table.entries(["k", "target"], _LIKELY_MEANT)
-    count = reader.whole_numbers(entries["k"]) if "k" in entries else 1
-    keywords: dict[str, Any] = {"B": equation.B}
-    if "target" in entries:
-        keywords["target"] = reader.complex_number(entries["target"], entries["target"].value)
-    return ProblemFile("eigs", (equation.L, count), keywords)
-
-
-def _evolution(equation: LinearEquation, table: Entry, reader: Reader) -> ProblemFile:
-    is_wave = equation.inertia.value != 0
-    if is_wave and equation.rate.value != 0:
-        raise ProblemError(
-            "an equation may have u_t or u_tt, but not both: damping is not supported"
-        )
-    entries = table.entries(_TIME_KEYS, _LIKELY_MEANT)
-    if missing := [key for key in ("u0", "times") if key not in entries]:
-        raise table.error(f"this table lacks {' and '.join(missing)}")
-    if "velocity" in entries and not is_wave:
-        raise entries["velocity"].error("only an equation with u_tt starts with a velocity")
-
-    def at_start(key: str) -> Any:
-        return at_time(reader.data(entries[key], entries[key].value), 0.0)
-
-    leading = equation.inertia if is_wave else equation.rate
-    operator = Operator(-ONE / leading * equation.L._expression)
-    try:
-        operator._at(0.0)
-    except ProblemError as error:
-        name = "u_tt" if is_wave else "u_t"
-        raise ProblemError(f"a coefficient, divided by that of {name}, at t = 0: {error}") from None
-    initial = at_start("u0")
-    times = reader.numbers(entries["times"], entries["times"].value)
-    keywords = {"f": to_data(equation.source / leading)}
-    if "dt" in entries:
-        keywords["dt"] = reader.number(entries["dt"], entries["dt"].value)
-    if is_wave:
-        keywords["velocity"] = at_start("velocity") if "velocity" in entries else 0.0
-    return ProblemFile("evolve", (operator, initial, times), keywords)
 
 
 def _read_points(entry: Entry, box: Box, reader: Reader) -> list[list[float]]:
