@@ -229,6 +229,8 @@ RUN = '[equations]\nu = "u_t = lap(u) + v"\nv = "v_t = lap(v)"\n[time]\ntimes = 
         ('[equations]\nU = "lap(U) = 0"\n[define]\nU = 2', "2:1", "vector of unknowns"),
         ('[equations]\n"u, v, w" = "dot(grad([u, v, w]), [u, v, w]) = 0"', "2:14", "books differ"),
         ('[equations]\nu, v = "u = v"', "2:2", "in quotes"),
+        ('[equations]\nθ = "lap(θ) = 1"', "2:1", '"θ" = '),
+        ('equation.p = "div(U) = 0"\n[define]\nU = "[u, v, w]"', "3:7", "needs a key"),
         (PAIR + "degree = 8", "4:1", "above the first table"),
         (PAIR + 'guess = "x"', "4:1", "above the first table"),
         (PAIR + "[define]\nguess = 1", "5:1", "above the first table"),

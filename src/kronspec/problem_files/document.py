@@ -184,6 +184,8 @@ class Document:
             advice = 'put the face in quotes, as in "x+" = "u = 0"'
         elif re.match(r"\s*\w+\s*,[\w\s,]*=", line):
             advice = 'put a list of unknowns in quotes, as in "u, v" = ...'
+        elif (key := re.match(r"\s*(\w+)\s*=", line)) and not key[1].isascii():
+            advice = f'put a key with such letters in quotes, as in "{key[1][:40]}" = ...'
         elif re.search(r"=\s*-?\d+,\d", line):
             advice = "write decimals with a point, as in 0.5"
         elif "twice" in message or "overwrite" in message:

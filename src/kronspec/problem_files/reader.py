@@ -119,9 +119,11 @@ class Reader:
 
     def _definition(self, name: str) -> Value:
         if name in self._pending:
-            raise ProblemError(
-                f"{name} is defined by way of itself: {' -> '.join(self._pending)} -> {name}"
-            )
+            # In U = "[u, v]", a u that is no unknown is taken for U in another letter case.
+            is_vector = str(self._definitions[name].value).lstrip().startswith("[")
+            advice = "; a vector of unknowns needs a key under [equations]" if is_vector else ""
+            chain = " -> ".join([*self._pending, name])
+            raise ProblemError(f"{name} is defined by way of itself: {chain}{advice}")
         if name not in self._values:
             entry = self._definitions[name]
             self._pending.append(name)
