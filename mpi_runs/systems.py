@@ -17,7 +17,13 @@ import heated_cube
 
 REPEATS = 2
 # NGSolve's cells along each axis, its order and its pressure: the fastest found for each error.
-MESHES = [(2, 4, "broken"), (2, 6, "broken"), (2, 8, "broken"), (2, 10, "broken")]
+MESHES = [
+    (2, 4, "broken"),
+    (3, 4, "broken"),
+    (2, 6, "continuous"),
+    (3, 6, "broken"),
+    (2, 8, "broken"),
+]
 UNIT, lap = [(0, 1)] * 3, ks.laplacian()
 u, v, w, p = map(ks.Unknown, "uvwp")
 

@@ -224,3 +224,18 @@ def test_eigenpairs_of_a_rotating_pair(coupling, keywords, expected):
 def test_eigs_needs_a_linear_homogeneous_system(system, words):
     with pytest.raises(ks.ProblemError, match=words):
         ks.eigs(system, 1, box=LINE)
+
+
+@pytest.mark.parametrize(("dim", "bc"), [(1, Dirichlet()), (1, Neumann()), (2, Dirichlet())])
+def test_a_damped_wave_has_no_spurious_mode(dim, bc):
+    # λ² + λ/5 + k² = 0, where k² is an eigenvalue of −Δ.
+    system = {u: v, v: ks.laplacian(dim)(u) - v / 5}
+    values, _ = ks.eigs(system, 4, target=-0.1, bc={u: bc}, box=[(0, pi)] * dim)
+    squares = (2, 5) if dim == 2 else (1, 4) if isinstance(bc, Dirichlet) else (0, 1)
+    expected = np.concatenate([np.roots([1, 0.2, square]) for square in squares])
+    assert np.abs(values[:, None] - expected).min(axis=0).max() < 1e-11
+
+
+def test_a_spurious_mode_is_refused():
+    with pytest.raises(ks.ProblemError, match="spurious"):
+        ks.eigs({u: Dx(v), v: Dx(u)}, 2, bc={u: Dirichlet(), v: []}, box=LINE)

@@ -109,7 +109,13 @@ class SystemProblem:
             self.sheets = self._sheets(written)
             self.has_pieces = request.breaks is not None
             self.free_levels = self._free_levels(written, timing is None and mass is None)
+            whole = (a + (ZERO if b is None else b) for a, b in zip(equations, mass or ()))
+            partners = [(i, self.structure.adopt_partner(i, one)) for i, one in enumerate(whole)]
             self._lower(equations, mass)
+            for i, j in ((i, j) for i, j in partners if j is not None):
+                # Each block then has its unknown's highest derivative, as the PC needs.
+                for form in (self.form, self.mass):
+                    form[i], form[j] = form[j], form[i]
             self.data = [one for one in leaves_of(self.form + self.mass) if isinstance(one, Datum)]
             given = [one.data for one in self.data] + [one.data for one in self.imposed]
             if timing is None:

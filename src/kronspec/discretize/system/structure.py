@@ -106,6 +106,22 @@ class Structure:
             for i, (low, high) in enumerate(lists):
                 self.constraints[i].append(self._constraints(i, axis, low, high))
 
+    def adopt_partner(self, index: int, equation: Expression) -> int | None:
+        """The unknown v, if that of an index has the equation λu = a v + b u with constants.
+
+        v then meets u's conditions, which it is given. Without them it would have spurious modes.
+        """
+        terms = self._slopes.terms(self._lowering.lowered(equation, "an equation"))
+        others = {j for j, _ in terms} - {index}
+        is_plain = all(c.value is not None and not any(orders) for (_, orders), c in terms.items())
+        if not is_plain or len(others) != 1 or not self.orders[index].any():
+            return None
+        (other,) = others
+        if self.orders[other].any() or self.is_multiplier[other]:
+            return None
+        self.constraints[other], self.orders[other] = self.constraints[index], self.orders[index]
+        return other
+
     def _multipliers(self, has_bc: list[bool], has_start: Sequence[bool] | None) -> list[bool]:
         """Those that their own equations lack, which constrain unknowns that have no such lack."""
         is_in = self._table[:, :, 0] >= 0
@@ -114,7 +130,8 @@ class Structure:
         for i, own in enumerate(is_primal):
             # u_t = v, with a state for u, is no constraint on v.
             is_ode = bool(has_start and has_start[i] and self._table[i].max() == 0)
-            found.append(not (own or has_bc[i] or is_ode) and bool((is_in[i] & is_primal).any()))
+            is_linked = bool((is_in[i] & is_primal).any() and (is_in[:, i] & is_primal).any())
+            found.append(is_linked and not (own or has_bc[i] or is_ode))
         return found
 
     def _listed(

@@ -1,7 +1,7 @@
 """The solutions of a system on one space, with their errors from decay."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from ...basis.pieces.refinement import Tails
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.evaluation import Evaluation, Instant
 from ...discretize.system.problem import SystemProblem
-from ...discretize.system.stacks import largest
 from ...discretize.system.unknown_space import LOST_DEGREES
 from ...errors import Caution
 from ...fields.box import box_offset, volume
@@ -103,8 +102,10 @@ def assessed(
     """A solution for each unknown, whose errors are measured against `scales`. Collective."""
     problem, solutions = system.problem, []
     at = Evaluation(system, [slab[:, None] for slab in state], Instant([time]))
-    on_faces = [system.quadrature.full(at(one, face), face) for _, face, one in problem.misfits]
-    misfits = largest(on_faces, system.comm) if on_faces else np.zeros(0)
+    # The mean over a face, since a flux need not have a value at its edges.
+    misfits = [
+        system.quadrature.mean(np.abs(at(one, face)), face) for _, face, one in problem.misfits
+    ]
     liftings = [unknown.lifting(time) for unknown in system.unknowns]
     edges = [
         lifting.disagreements(scale) if lifting and lifting.has_data else []
@@ -169,11 +170,14 @@ class SystemAttempt(Attempt):
         """Take in the state before it was levelled. Its balance is checked again in `confirm`."""
         scales = np.array([solution.accuracy.scale for solution in self.solutions])
         self._balance = Balance(system, state, scales, time)
-        primal = zip(self.solutions, self.problem.structure.is_multiplier)
-        if self._balance.is_doubtful(
-            max(one.accuracy.relative for one, skip in primal if not skip)
-        ):
+        if self._balance.is_doubtful(self.primal_accuracy.relative):
             self.confirm()  # now, to refuse before the degree is raised for nothing
+
+    @property
+    def primal_accuracy(self) -> Accuracy:
+        """The worst relative errors of the unknowns that are no multipliers."""
+        accuracies = (solution.accuracy for solution in self.solutions)
+        return Accuracy.worst(without_multipliers(self.problem, accuracies))
 
     @property
     def has_jump(self) -> bool:
@@ -219,9 +223,8 @@ def most_doubtful(problem: SystemProblem, solutions: Sequence[Solution]) -> list
     Where no accuracy was asked for, that leaves out the multipliers. A pressure converges slowly in
     the corners of most boxes, while all else is good.
     """
-    skipped = itertools.cycle(problem.structure.is_multiplier)
-    is_asked = problem.request.must_meet_tol
-    return [one.accuracy for one, skip in zip(solutions, skipped) if is_asked or not skip]
+    accuracies = [solution.accuracy for solution in solutions]
+    return accuracies if problem.request.must_meet_tol else without_multipliers(problem, accuracies)
 
 
 def warn_of(problem: SystemProblem, solutions: Sequence[Solution], cause: str) -> None:
@@ -229,3 +232,9 @@ def warn_of(problem: SystemProblem, solutions: Sequence[Solution], cause: str) -
     accuracies, request = most_doubtful(problem, solutions), problem.request
     worst = max(accuracies, key=lambda one: (bool(one.disagreements), one.relative))
     worst.warn(request.tol, request.must_meet_tol, cause)
+
+
+def without_multipliers(problem: SystemProblem, accuracies: Iterable[Accuracy]) -> list[Accuracy]:
+    """Those of the other unknowns, from the accuracies of one or more states."""
+    skipped = itertools.cycle(problem.structure.is_multiplier)
+    return [accuracy for accuracy, skip in zip(accuracies, skipped) if not skip]

@@ -23,7 +23,7 @@ from ...petsc.options import SolverOptions
 from ..estimator.attempt import Solution
 from ..limits import require_room
 from .adaptivity import first_space, halved
-from .attempt import VECTORS, SystemAttempt, assessed, levelled, warn_of
+from .attempt import VECTORS, SystemAttempt, assessed, levelled, warn_of, without_multipliers
 from .eigen_search import SEARCH_TOL, nearest_modes
 from .linear_solver import error_options
 from .pencil import EQUAL, Modes, Pencil, Vectors
@@ -48,7 +48,7 @@ def eigenpairs(
     for coarser in halved(space, [*map(max, least, problem.data_degree)])[:1]:
         driver.solve_on(coarser, SEARCH_TOL)
     last = adaptivity.refine(space, lambda own: driver.solve_on(own, _GOAL_SHARE * request.tol))
-    worst = last.accuracy
+    worst = last.primal_accuracy
     if worst.truncation > _SPURIOUS * worst.scale:
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: an eigenfunction is not "
@@ -78,6 +78,7 @@ class _Driver:
         self, problem: SystemProblem, count: int, target: complex, options: SolverOptions
     ) -> None:
         self._problem, self._count, self._target, self._options = problem, count, target, options
+        self._suspects: Array = np.zeros(0)
         self._is_trusted, self._is_dense, self._method = False, False, ""
 
     def solve_on(self, space: Space, goal: float) -> SystemAttempt:
@@ -100,11 +101,29 @@ class _Driver:
                 if is_done:
                     break
             self.modes, self._system, self._is_dense = modes, system, pencil.is_dense
-            solutions = self._assessed(pencil, error)
+            solutions, self._unit = self._assessed(pencil, error), pencil.unit
         attempt = _EigenAttempt(system, solutions, self)
         attempt.cost = pencil.iterations * len(problem.names)
         self._is_trusted = broadcast(comm, attempt.accuracy.relative < _TRUSTED)
+        self._refuse_spurious(attempt)
         return attempt
+
+    def _refuse_spurious(self, attempt: SystemAttempt) -> None:
+        """Raise `ProblemError` if a mode with no decay at all has kept its value on a finer space."""
+        accuracies = (solution.accuracy for solution in attempt.solutions)
+        each = [accuracy.relative for accuracy in without_multipliers(self._problem, accuracies)]
+        errors = np.reshape(each, (self._count, -1)).max(axis=1)
+        before, self._suspects = (
+            self._suspects,
+            self.modes.values[: self._count][errors > _SPURIOUS],
+        )
+        self._suspects = broadcast(attempt.space.comm, self._suspects)
+        for value in self._suspects:
+            if (np.abs(before - value) < EQUAL * max(abs(value), self._unit)).any():
+                raise ProblemError(
+                    f"the system has a spurious mode at {np.round(value, 9):g}, as it may where its "
+                    "unknowns have unequal numbers of conditions: move the target away from that"
+                )
 
     def _states(self, system: DiscreteSystem, vectors: Vectors) -> Iterable[list[Array]]:
         for k in range(self._count):

@@ -22,7 +22,14 @@ from ..limits import require_room
 from ..time.progress import Progress
 from ..time.schemes import Scheme
 from .adaptivity import Pace, first_space, pace_of
-from .attempt import VECTORS, SystemAttempt, assessed, guessed_accuracy, levelled
+from .attempt import (
+    VECTORS,
+    SystemAttempt,
+    assessed,
+    guessed_accuracy,
+    levelled,
+    without_multipliers,
+)
 from .balance import Balance
 from .linear_solver import error_options
 from .petsc_run import PetscRun, refuse_unfit
@@ -141,8 +148,7 @@ class Evolution:
         guesses = [
             guessed_accuracy(run.system, i, slab, scale, run.error) for i, (slab, scale) in own
         ]
-        pairs = zip(guesses, self._problem.structure.is_multiplier)
-        primal = Accuracy.worst([guess for guess, skip in pairs if not skip])
+        primal = Accuracy.worst(without_multipliers(self._problem, guesses))
         is_settled, comm = run.time >= _SETTLED * self._time, run.system.comm
         before = self.roughest.get(is_settled)
         if broadcast(comm, not before or _truncation(guesses) > _truncation(before)):

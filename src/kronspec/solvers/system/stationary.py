@@ -18,7 +18,6 @@ from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
-from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
 from ..limits import require_room
 from .adaptivity import first_space, halved
@@ -53,9 +52,7 @@ def solve_system(problem: SystemProblem, options: SolverOptions) -> list[Field]:
 
 
 def _refuse_non_solution(attempt: SystemAttempt) -> None:
-    problem = attempt.problem
-    primal = zip(attempt.solutions, problem.structure.is_multiplier)
-    worst = Accuracy.worst([solution.accuracy for solution, skip in primal if not skip])
+    problem, worst = attempt.problem, attempt.primal_accuracy
     if attempt.has_jump or not broadcast(problem.comm, worst.relative > _NO_DIGIT):
         return
     if broadcast(problem.comm, worst.rounding > worst.truncation):
