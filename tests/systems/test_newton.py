@@ -112,3 +112,15 @@ def test_a_loose_snes_is_not_called_resolved():
     with pytest.warns(ks.AccuracyWarning, match="stopped short"):
         rough = ks.solve(lap1(u) - exp(u), box=[(-1, 1)], options={"snes_type": "ksponly"})
     assert not rough.report.resolved
+
+
+def test_a_narrow_reaction_between_the_grid_values_is_found():
+    # u′² / 2 changes by the integral of the reaction over u.
+    equation, bc = (
+        lap1(u) + 50 * exp(-1e4 * (u - 0.37) ** 2),
+        {"x-": Dirichlet(0), "x+": Dirichlet(1)},
+    )
+    slope = Dx(ks.solve(equation, bc=bc, box=LINE, tol=1e-6))
+    assert slope(0) ** 2 - slope(1) ** 2 == pytest.approx(pi**0.5, rel=1e-3)
+    with pytest.warns(ks.AccuracyWarning, match="narrow peak"):
+        ks.solve(equation, bc=bc, box=LINE, degree=8)

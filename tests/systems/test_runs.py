@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from flows import LINE, SQUARE, assert_solves, distance, flow, lap1, lap3, p, u, v, w, walls
 from numpy import cos, exp, pi, sin
+from scipy.integrate import quad
 
 import kronspec as ks
 from kronspec import Dirichlet, Dx, Neumann, t, x, y, z
@@ -147,3 +148,20 @@ def test_a_leak_in_time_is_refused():
     inflow = {u: {"x-": Dirichlet(t * y * (1 - y)), "*": Dirichlet()}}
     with pytest.raises(ks.ProblemError, match="level of p is free"):
         ks.evolve(flow(2, 1, 0), 0, [1], bc=inflow, box=SQUARE, tol=1e-3)
+
+
+def test_a_solution_that_dies_down_is_followed_when_it_grows_again():
+    # 1/u² is linear: (1/u²)′ = 2 − 2 (t − 6) / u².
+    gain = lambda time: time * time - 12 * time
+    inverse = 4 * exp(-gain(13)) + 2 * quad(lambda s: exp(gain(s) - gain(13)), 0, 13)[0]
+    keywords = {"bc": Neumann(), "box": LINE, "tol": 1e-3}
+    (state,) = ks.evolve(lap1(u) + (t - 6) * u - u**3, 0.5, [13], **keywords)
+    assert_solves(state, inverse**-0.5, 3e-3)
+    (linear,) = ks.evolve(lap1 + 1 + 4 * (t - 5), sin(x), [10], box=HALF_WAVE, tol=1e-6)
+    assert_solves(linear, sin(x), 1e-6)
+
+
+def test_a_latent_heat_is_not_stepped_over():
+    rate = np.where(abs(u - 273) < 0.5, 0.05, 1)
+    (state,) = ks.evolve(lap1(u) + rate, 250, [100], bc=Neumann(), box=LINE, tol=1e-6)
+    assert_solves(state, 331, 1e-3)

@@ -239,3 +239,10 @@ def test_a_damped_wave_has_no_spurious_mode(dim, bc):
 def test_a_spurious_mode_is_refused():
     with pytest.raises(ks.ProblemError, match="spurious"):
         ks.eigs({u: Dx(v), v: Dx(u)}, 2, bc={u: Dirichlet(), v: []}, box=LINE)
+
+
+def test_a_short_wave_near_the_target_is_not_missed():
+    system = {u: -lap1(u), v: -lap1(v) / 100}
+    assert ks.eigs(system, 1, target=15.3, box=[(0, pi)])[0] == pytest.approx([15.21], abs=1e-10)
+    with pytest.warns(ks.AccuracyWarning, match="may have been missed"):
+        ks.eigs(system, 1, target=15.3, box=[(0, pi)], degree=20)

@@ -244,7 +244,7 @@ def _pieces(slabs: Slabs) -> Iterator[tuple[slice, list[Block]]]:
 def _set_attributes(group: Any, **attributes: Any) -> None:
     for name, value in attributes.items():
         # Strings get a fixed length, since HDF5 keeps no checksum of the others.
-        group.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
+        group.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value
 
 
 def _attribute(group: Any, name: str) -> Any:

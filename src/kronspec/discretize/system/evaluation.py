@@ -8,12 +8,15 @@ import numpy as np
 from ..._types import Array, Shape
 from ...equations.expression import TIME, Expression, Impulse, Operation
 from ...equations.jets import Datum, Divergence, Jet, Level, Mapped, OnFace, Penalty, Rate
+from ...errors import ProblemError
 from ...fields.box import Face
 from ...fields.sampling.delta import delta_kernel
 from ...parallel.messages import allgather
 from .discrete_system import DiscreteSystem
 from .quadrature import Quadrature
 from .stacks import mixed
+
+_ORDERED = np.maximum, np.minimum, np.heaviside, np.hypot, np.arctan2, np.cbrt, np.logaddexp
 
 
 class Instant:
@@ -124,7 +127,12 @@ class Evaluation:
     def _computed(self, node: Expression, face: Face | None) -> Any:
         system, instant, quadrature = self.system, self.instant, self.system.quadrature
         if isinstance(node, Operation):
-            return node.function(*(self._store(one)[one, face] for one in node.operands))
+            operands = [self._store(one)[one, face] for one in node.operands]
+            if node.function in _ORDERED and any(map(np.iscomplexobj, operands)):
+                raise ProblemError(
+                    "a comparison, or a function of reals, has a complex value: use .real or abs"
+                )
+            return node.function(*operands)
         if isinstance(node, Jet):
             return self.jets(node.index, node.orders, face)
         if isinstance(node, Mapped):

@@ -22,6 +22,7 @@ from .stacks import AxisMatrix, mixed
 
 # A fit with an eigenvalue below the first share of its lowest stiffness is shifted by the second.
 _NEAR_SINGULAR, _DETUNING = 1e-2, 0.1
+_INF_SUP_SQUARED = 0.1  # about that of a cube, by which the PC can hide an error
 _COLUMNS = 256  # of a dense Jacobian, which are formed together
 _REAL = 1e-10  # an eigenvalue of a scheme with a smaller share of imaginary part is real
 
@@ -129,8 +130,6 @@ class SchurSymbol:
 class SchurInverse:
     """The inverse of a `SchurSymbol`. Creation and `solve` are collective."""
 
-    least_ratio = 0.1  # about the square of the inf-sup constant
-
     def __init__(
         self, linearization: Linearization, index: int, settings: tuple[str, int], previous: Any
     ) -> None:
@@ -139,6 +138,8 @@ class SchurInverse:
             SchurSymbol(linearization, index),
             self._system.unknowns[index],
         )
+        widths = [side.half_width for side in self._system.space.box]
+        self.least_ratio = _INF_SUP_SQUARED * (min(widths) / max(widths)) ** 2
         self._laplacian: ApproximateInverse | None = None
         if (
             isinstance(previous, SchurInverse)

@@ -96,6 +96,13 @@ class LaplaceBlock:
         self.least_ratio = 1.0
         on_faces = linearization.face_terms(index)
         pencils = [self._pencil(axis, on_faces) for axis in range(dim)]
+        sizes = [quadrature.mean(np.abs(values)) for _, values in self._leading.values()]
+        order = max(map(sum, terms), default=0)
+        if any(sizes) and any(
+            j != index and sum(o) >= order for j, o in linearization.terms[index]
+        ):
+            # The other unknowns may cancel the stiffest term, as in a nearly incompressible solid.
+            self.least_ratio *= min(sizes) / max(sizes)
         self.operator = KroneckerSum(broadcast(quadrature.comm, pencils))
 
     def _mass_weight(self, axis: int) -> Any:

@@ -133,7 +133,7 @@ class Linearization:
     def scales(self, sizes: Array, rate: float = 0.0) -> Array:
         """What the errors of unknowns of these sizes are measured against.
 
-        For a multiplier that is the whole of what it balances, such as the viscous stress.
+        For a multiplier, or an unknown that is zero, that is the whole of what it balances.
         """
         magnitudes, is_multiplier = (
             self.magnitudes(rate),
@@ -141,7 +141,10 @@ class Linearization:
         )
         driven = _driven(magnitudes, sizes)
         driven = _driven(magnitudes, np.where(sizes > _ZERO_SHARE * driven, sizes, driven))
-        return np.maximum(sizes, np.where(is_multiplier, 1.0, _LEAST_SHARE) * driven)
+        return np.maximum(
+            sizes,
+            np.where(is_multiplier | (sizes < _ZERO_SHARE * driven), 1.0, _LEAST_SHARE) * driven,
+        )
 
 
 def _driven(magnitudes: Array, sizes: Array) -> Array:

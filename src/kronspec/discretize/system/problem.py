@@ -31,6 +31,7 @@ from ...fields.sampling.sampler import Sampler
 from ...parallel.collective import collective_errors, require_same
 from ..coefficients import pure_orders
 from ..problem import Timing
+from .hidden import Nonlinearities
 from .structure import Structure, WeakCondition
 
 _SURVEY_POINTS = 8  # along each axis, to see whether any data is complex
@@ -59,12 +60,15 @@ class SystemProblem:
         For each such condition its unknown, and its error in that unknown's units.
     weight : Expression
         What multiplies every equation: the distance from each `Bounded` face.
+    paired : dict
+        In an eigenproblem, for each unknown with an equation λu = v, that v.
     free_levels : list of int
         The unknowns to which a constant could be added. `form` sets their means to zero.
     has_kinks : bool
         Whether a function of an unknown is not smooth.
     states : list of Sampler or None
     slopes : Slopes
+    nonlinearities : Nonlinearities
     dtype : dtype
     is_rough, data_bases, data_degree, guess_degree
         What a survey has found: whether no degree resolves some data, the pieces or the degrees
@@ -112,7 +116,8 @@ class SystemProblem:
             whole = (a + (ZERO if b is None else b) for a, b in zip(equations, mass or ()))
             partners = [(i, self.structure.adopt_partner(i, one)) for i, one in enumerate(whole)]
             self._lower(equations, mass)
-            for i, j in ((i, j) for i, j in partners if j is not None):
+            self.paired = {i: j for i, j in partners if j is not None}
+            for i, j in self.paired.items():
                 # Each block then has its unknown's highest derivative, as the PC needs.
                 for form in (self.form, self.mass):
                     form[i], form[j] = form[j], form[i]
@@ -137,6 +142,7 @@ class SystemProblem:
         )
         self.dtype = np.dtype(complex if is_complex or self._shows_complex() else float)
         request.dtype = self.dtype
+        self.nonlinearities = Nonlinearities(self.form)
         self.slopes = Slopes(self.dtype.kind == "c")
 
     @property

@@ -1,6 +1,7 @@
 """The orders of a system's unknowns, and how each of their conditions is imposed."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,8 +129,9 @@ class Structure:
         is_primal = is_in.diagonal()
         found = []
         for i, own in enumerate(is_primal):
-            # u_t = v, with a state for u, is no constraint on v.
-            is_ode = bool(has_start and has_start[i] and self._table[i].max() == 0)
+            # u_t = v is no constraint on v, if u has a state or a second derivative.
+            is_driven = bool(has_start and has_start[i]) or self._table[:, i].max() >= HIGHEST_ORDER
+            is_ode = is_driven and self._table[i].max() == 0
             is_linked = bool((is_in[i] & is_primal).any() and (is_in[:, i] & is_primal).any())
             found.append(is_linked and not (own or has_bc[i] or is_ode))
         return found
@@ -163,10 +165,14 @@ class Structure:
             for unknown, (low, high) in zip(names, lists)
         )
         hint = "" if needed else f", and the box has {counted(self._dim, 'dimension')}"
+        multipliers = " and ".join(compress(names, self.is_multiplier))
+        note = multipliers and f". {multipliers} can have none, being absent from its own equation"
+        given = sum(len(low) + len(high) for low, high in lists)
         raise ProblemError(
             f"the order in {name} is {needed}{hint}, so that axis needs "
-            f"{counted(needed, 'boundary condition')}, but {counts} (a list gives a face several, "
-            "[] none, and the default is Dirichlet(0))"
+            f"{counted(needed, 'boundary condition')}, but has {given}: {counts} "
+            "(a list gives a face several, "
+            f"[] none, and the default is Dirichlet(0)){note}"
         )
 
     def _constraints(self, i: int, axis: int, low: list[Any], high: list[Any]) -> list[Constraint]:

@@ -156,8 +156,8 @@ def as_data(data: Any, dim: int, label: str) -> Data:
         )
     if getattr(data, "unknowns", None):
         raise ProblemError(
-            f"{label} has an unknown in it, so the equation must be an expression: write L(u) "
-            "in place of the operator L"
+            f"{label} has an unknown in it, but must be known. Only an equation that is an "
+            "expression, such as L(u), may have unknowns in its source and its conditions"
         )
     if hasattr(data, "_monomials"):
         raise ProblemError(f"{label} must be data, not the operator {data!r}")

@@ -34,7 +34,7 @@ _DATA_POWER = 2 / 3  # of the tolerance, to which the first space resolves the d
 _LOWEST_DEGREE, _COARSE_ENTRIES = 10, 2000  # a smaller space costs little less
 # Moving data is looked at so many times, on so many points along each axis. A step may span the
 # third number of the degrees that it needs in time.
-_TIMES, _POINTS_IN_SPACE, _DEGREES_IN_STEP = 96, 6, 10
+_TIMES, _POINTS_IN_SPACE, _DEGREES_IN_STEP = 96, 10, 10
 _GUESS_TOL = 1e-3  # enough to tell one solution from another
 
 
@@ -168,7 +168,7 @@ def pace_of(problem: SystemProblem) -> Pace:
         found = (
             times.resolving_degree(profile, profile.max(), problem.request.tol)
             if profile.any()
-            else None
+            else _TIMES // 2
         )
         degrees.append(2 * _TIMES if found is None else found)
     longest = end * _DEGREES_IN_STEP / max(degrees) if max(degrees) else math.inf

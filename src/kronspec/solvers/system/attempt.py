@@ -13,7 +13,7 @@ from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.evaluation import Evaluation, Instant
 from ...discretize.system.problem import SystemProblem
 from ...discretize.system.unknown_space import LOST_DEGREES
-from ...errors import Caution
+from ...errors import Caution, Severity
 from ...fields.box import box_offset, volume
 from ...fields.pieces.left_out import Locus
 from ...fields.pieces.refiner import axis_errors
@@ -30,9 +30,14 @@ _TAIL_GAIN = 2  # the error over the first coefficient that is missing
 # Full tensors that a solve holds for each unknown and state: a short Krylov basis, and the values
 # and the slopes on the grid.
 VECTORS = 80
-_MOST_ROUNDING = 1e-11  # a larger error that decay does not show is from roughness, if there is any
+MOST_ROUNDING = 1e-11  # a larger error that decay does not show may well have another cause
+_HIDDEN = Caution(
+    "a function of an unknown has a narrow peak between the values that it takes on the grid",
+    Severity.VOIDS,
+)
 _KINKS = Caution("a function of an unknown has a kink or a jump, whose place no cut can know")
 _ROUGH_WORK = 5e7  # about the products, a second's worth, past which rough data gets no more
+_CHEAP = 2**15  # coefficients of all the unknowns, up to which the finer space is a scalar's
 _JUMP_DEGREE = 24  # a higher one gains little where the boundary data jumps
 _MOST_FINER, _FINER_DEGREES = 1.4, 4  # the degree on which errors are measured: a factor, and a sum
 
@@ -164,6 +169,16 @@ class SystemAttempt(Attempt):
         self.is_hopeless = self.problem.is_rough and work * max(system.space.shape) > _ROUGH_WORK
         self.is_hopeless |= self.accuracy.has_jump and max(system.space.resolution) >= _JUMP_DEGREE
 
+    def look_for_hidden_features(self, system: DiscreteSystem) -> None:
+        """Ask for a finer space if a function of an unknown has a feature that this one misses."""
+        stacks = [solution.field._tensor.slab()[:, None] for solution in self.solutions]
+        if self.problem.nonlinearities.hidden_at(
+            Evaluation(system, stacks, Instant()), system.comm
+        ):
+            self.least_degree = tuple(2 * n for n in self.space.resolution)
+            for solution in self.solutions:
+                solution.accuracy.cautions = [*solution.accuracy.cautions, _HIDDEN]
+
     def note_balance(
         self, system: DiscreteSystem, state: Sequence[Array], time: float = 0.0
     ) -> None:
@@ -191,13 +206,17 @@ class SystemAttempt(Attempt):
 
     def confirm(self) -> None:
         super().confirm()
-        for solution in self.solutions if self.problem.has_kinks or self.problem.is_rough else ():
-            accuracy = solution.accuracy
-            if accuracy.rounding > _MOST_ROUNDING * accuracy.scale:
+        if self.problem.has_kinks or self.problem.is_rough:
+            self.blame_degree()
+        for accuracy in (one.accuracy for one in self.solutions if self.problem.has_kinks):
+            accuracy.cautions = list(dict.fromkeys([*accuracy.cautions, _KINKS]))
+
+    def blame_degree(self) -> None:
+        """Put an error that decay does not show, and that is large for rounding, down to that."""
+        for accuracy in (solution.accuracy for solution in self.solutions):
+            if accuracy.rounding > MOST_ROUNDING * accuracy.scale:
                 accuracy.by_axis = accuracy.by_axis + accuracy.rounding / self.space.dim
                 accuracy.rounding = 0.0
-            if self.problem.has_kinks:
-                accuracy.cautions = list(dict.fromkeys([*accuracy.cautions, _KINKS]))
 
     def _data(self) -> Sequence[Surveyed]:
         return self.problem.surveyed()
@@ -208,7 +227,10 @@ class SystemAttempt(Attempt):
     def _finer_spaces(self) -> tuple[list[Space], Array]:
         spaces, is_suspect = super()._finer_spaces()
         # Each iteration costs more than a scalar one, so only the data's own needs go further.
-        if not self._has_pieces and not self.problem.is_rough and len(spaces) == 1:
+        is_dear = (
+            self.problem.timing or sum(s.entries for s in spaces) * len(self.solutions) > _CHEAP
+        )
+        if is_dear and not (self._has_pieces or self.problem.is_rough) and len(spaces) == 1:
             most = (
                 max(int(self.most_finer * n) + _FINER_DEGREES, need)
                 for n, need in zip(self.space.degree, self.problem.data_degree)

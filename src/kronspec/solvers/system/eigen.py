@@ -5,6 +5,7 @@ step on a finer space measures the error.
 """
 
 import math
+import operator
 from collections.abc import Iterable
 from contextlib import closing
 
@@ -14,7 +15,7 @@ from ..._types import Array
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.problem import SystemProblem
 from ...discretize.system.stacks import largest
-from ...errors import ProblemError
+from ...errors import ProblemError, warn_inaccurate
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.space import Space
@@ -53,6 +54,11 @@ def eigenpairs(
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: an eigenfunction is not "
             "resolved at all, so its value may be spurious"
+        )
+    if not driver.shows_waves(last.space):
+        warn_inaccurate(
+            "an eigenvalue nearer to the target may have been missed: the waves around it need "
+            f"degree {driver.wave_degree} or so, and the degree is {last.space.degree}"
         )
     warn_of(problem, last.solutions, adaptivity.cause)
     fields, size = [one.reported(request.tol) for one in last.solutions], len(problem.names)
@@ -101,15 +107,24 @@ class _Driver:
                 if is_done:
                     break
             self.modes, self._system, self._is_dense = modes, system, pencil.is_dense
+            reach = np.abs(modes.values[: self._count] - self._target).max()
+            self.wave_degree = pencil.wave_degree(reach)
             solutions, self._unit = self._assessed(pencil, error), pencil.unit
         attempt = _EigenAttempt(system, solutions, self)
         attempt.cost = pencil.iterations * len(problem.names)
-        self._is_trusted = broadcast(comm, attempt.accuracy.relative < _TRUSTED)
+        attempt.least_degree = self.wave_degree
+        self._is_trusted = self.shows_waves(space) and broadcast(
+            comm, attempt.primal_accuracy.relative < _TRUSTED
+        )
         self._refuse_spurious(attempt)
         return attempt
 
+    def shows_waves(self, space: Space) -> bool:
+        """Whether a space can have missed no eigenvalue that is nearer than those in hand."""
+        return all(map(operator.ge, space.resolution, self.wave_degree))
+
     def _refuse_spurious(self, attempt: SystemAttempt) -> None:
-        """Raise `ProblemError` if a mode with no decay at all has kept its value on a finer space."""
+        """Raise `ProblemError` if a mode with no decay has kept its value on a finer space."""
         accuracies = (solution.accuracy for solution in attempt.solutions)
         each = [accuracy.relative for accuracy in without_multipliers(self._problem, accuracies)]
         errors = np.reshape(each, (self._count, -1)).max(axis=1)
@@ -121,8 +136,8 @@ class _Driver:
         for value in self._suspects:
             if (np.abs(before - value) < EQUAL * max(abs(value), self._unit)).any():
                 raise ProblemError(
-                    f"the system has a spurious mode at {np.round(value, 9):g}, as it may where its "
-                    "unknowns have unequal numbers of conditions: move the target away from that"
+                    f"the system has a spurious mode at {np.round(value, 9) + 0:g}, as it may if "
+                    "its unknowns have unequal numbers of conditions: move the target from there"
                 )
 
     def _states(self, system: DiscreteSystem, vectors: Vectors) -> Iterable[list[Array]]:

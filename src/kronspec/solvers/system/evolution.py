@@ -23,6 +23,7 @@ from ..time.progress import Progress
 from ..time.schemes import Scheme
 from .adaptivity import Pace, first_space, pace_of
 from .attempt import (
+    MOST_ROUNDING,
     VECTORS,
     SystemAttempt,
     assessed,
@@ -113,6 +114,7 @@ class Evolution:
         run = self._advance(space, may_stop=self._problem.request.degree is None)
         attempt = _TimeAttempt(self, run, is_early=run.time < self._time * (1 - _LANDED))
         if run.steps and not attempt.is_early:
+            attempt.look_for_hidden_features(run.system)
             attempt.note_balance(run.system, run.state, run.time)
         elif run.steps and not (self._problem.is_rough or attempt.has_jump):
             Balance(run.system, run.state, run.scales(), run.time).refuse_plain()
@@ -272,7 +274,11 @@ class _TimeAttempt(SystemAttempt):
             if not (broadcast(comm, error * _LEAST_GAIN < before) and evolution.tighten()):
                 break
             before, self.solutions = error, self._assessed(evolution.finished())
-        if self._blames(evolution.roughest.get(False), error):
+        if not self._blames(evolution.roughest.get(False), error):
+            for accuracy in (solution.accuracy for solution in self.solutions):
+                if accuracy.rounding > MOST_ROUNDING * accuracy.scale:
+                    accuracy.time, accuracy.rounding = accuracy.rounding, 0.0
+        else:
             # That error falls only like a power of the degree.
             is_stuck = broadcast(comm, error * _LEAST_PROGRESS > evolution.least_blamed)
             self.is_hopeless |= is_stuck or self.space.entries * self.cost > _PATIENCE

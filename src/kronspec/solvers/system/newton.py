@@ -175,9 +175,7 @@ class Newton:
             error = step * _LOOSEST_RTOL
         elif reason == reasons.DIVERGED_LINEAR_SOLVE:
             name = reason_name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
-            failure = (
-                f"the linear solver failed with {name}, as it does if the Jacobian is singular"
-            )
+            failure = f"the linear solver failed with {name}"
         elif reason < 0:
             steps = counted(snes.getIterationNumber(), "step")
             failure = f"SNES stopped with {reason_name(reasons, reason)} after {steps}"

@@ -24,6 +24,7 @@ Vectors = list[Array]
 
 # The shift is moved off the target by this share of the operator, so that it is no eigenvalue.
 _OFFSET = 0.0137
+_WAVE_MARGIN = 4  # a wave's coefficients fall off within so many cube roots past its number
 EQUAL = 1e-9  # eigenvalues within this share of their size are one
 _LEAST_PART = 1e-2  # of an eigenfunction's largest part, which its others are measured against
 
@@ -107,6 +108,43 @@ class Pencil:
         """What the errors of an eigenfunction's parts, of these sizes, are measured against."""
         least = _LEAST_PART * (sizes * self._counts).max() * self._counts
         return broadcast(self.comm, np.maximum(self._parts[0].scales(sizes), least))
+
+    def wave_degree(self, reach: float) -> tuple[int, ...]:
+        """For each axis, the degree that shows every wave within a distance of the target."""
+        quadrature, problem = self.system.quadrature, self.system.problem
+        found = np.zeros(problem.dim)
+        for row, (terms, masses) in enumerate(zip(*(part.terms for part in self._parts))):
+            for (j, own), m in masses.items():
+                mass, is_plain = quadrature.mean(np.abs(m)), j == row and not any(own)
+                reaction = quadrature.mean(terms.get((j, own), 0.0)) / (
+                    quadrature.mean(m) or np.inf
+                )
+                for (k, orders), c in terms.items():
+                    axis, order = int(np.argmax(orders)), max(orders) - own[np.argmax(orders)]
+                    size = quadrature.mean(np.abs(c))
+                    highest = max(o[axis] for i, o in terms if self._counts[i])
+                    if (
+                        order <= 0
+                        or sum(orders) != highest
+                        or max(orders) != highest
+                        or not size
+                        or not self._counts[k]
+                    ):
+                        continue
+                    offset = self.target - reaction
+                    if is_plain and k == row and order % 2 == 0:  # the spectrum has one direction
+                        offset *= (
+                            np.conj(quadrature.mean(c) / quadrature.mean(m))
+                            * (-1) ** (order // 2)
+                            * mass
+                            / size
+                        )
+                    span = max((offset.real if is_plain and k == row else abs(offset)) + reach, 0.0)
+                    # With the pair λu = v, it is λ² that stands against the derivative.
+                    span **= 2 if row in problem.paired else 1
+                    wave = (span * mass / size) ** (1 / order) * problem.box[axis].half_width
+                    found[axis] = max(found[axis], wave + _WAVE_MARGIN * wave ** (1 / 3))
+        return broadcast(self.comm, tuple(np.ceil(found).astype(int).tolist()))
 
     def stiffness(self, vectors: Vectors) -> Vectors:
         return self._parts[0].apply(dict(enumerate(vectors)), range(len(vectors)))

@@ -1,8 +1,4 @@
-"""Steps of Radau IIA for a system, as a TS of type python.
-
-The stages are found by sweeps that are implicit in each unknown's Laplace-like part and explicit in
-the rest. Where those do not contract, and always with multipliers, Newton's method takes over.
-"""
+"""Steps of Radau IIA for a system, as a TS of type python. docs/method.md has their control."""
 
 import math
 from collections.abc import Callable
@@ -16,24 +12,26 @@ from numpy.polynomial.legendre import legvander
 from ..._types import Array
 from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.equations import Equations
-from ...discretize.system.evaluation import Instant
+from ...discretize.system.evaluation import Evaluation, Instant
 from ...discretize.system.stacks import largest, mixed
 from ...errors import ConvergenceError, counted
-from ...parallel.messages import broadcast
+from ...parallel.messages import broadcast, global_max
 from ...petsc.blocks import write_parts
 from ...petsc.error_translation import petsc_callback
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.tableaus import radau
 from .adaptivity import Pace
-from .newton import ROUNDING, Newton, Outcome
+from .newton import MOST_STEPS
 from .run import Run
+from .stage_iteration import StageIteration
 
 _SOLVE_SHARE = 0.05  # of a step's tolerance, for the error of its stages
-# Sweeps go on while each leaves at most this share of the error, and are tried again so many steps
-# after they have failed. A new PC is made if they leave more than the third.
-_MOST_CONTRACTION, _MOST_SWEEPS, _STEPS_WITHOUT_SWEEPS, _STALE_CONTRACTION = 0.5, 40, 8, 0.1
-_SWEEP_NOISE = 1e-13  # a smaller change need not shrink
+# Beside a step's own change, its error is at most the first share. That is asked of a change above
+# the second share of the state, and down to steps of the third share of the run.
+_LOOSEST_OWN_TOL, _UNSEEN_CHANGE, _FINEST_FOR_CHANGE = 1e-4, 1e-12, 1 / 64
+_SPATIAL_SHARE = 1 / 32  # of a jet's range: a step that changes it less leaves no gap of its own
+_NO_EXCESS = 1e-30
 _NEWTON_STEPS = 8  # after which a shorter step is the better way on
 # The next step aims at this share of the tolerance, and is within the two factors of the last.
 # One that would grow by less than the fourth stays as it is, and so keeps its factors.
@@ -74,10 +72,11 @@ class RadauRun(Run):
         )
         self._last: tuple[list[Array], float] | None = None  # the last step's y, and its length
         self._forced, self._highest = 0, system.highest_degrees()
-        self._tries, self._rest, self._is_stale, self._used = 0, 0, True, dict[str, None]()
+        self._tries, self._last_change = 0, 0.0 if not step else math.inf
+        self._own_tol = min(math.sqrt(tol), _LOOSEST_OWN_TOL)
         with ExitStack() as cleanup:
-            self._newton = Newton(system, stages, options, self.is_dense)
-            cleanup.callback(lambda: self._newton.close())
+            self._stages = StageIteration(system, stages, options, self.is_dense)
+            cleanup.callback(self._stages.newton.close)
             self._vec = PETSc.Vec().createMPI((self._entries().size, None), comm=system.comm)
             self._ts = ts = PETSc.TS().createPython(SimpleNamespace(step=self._step), system.comm)
             cleanup.callback(self._vec.destroy)
@@ -91,7 +90,7 @@ class RadauRun(Run):
     @property
     def method(self) -> str:
         order = 2 * len(self._tableau.nodes) - 1
-        solvers = f" by {' and '.join(self._used)}" if self._used else ""
+        solvers = f" by {' and '.join(self._stages.used)}" if self._stages.used else ""
         return f"Radau IIA of order {order}, {counted(self.steps, 'step')}{solvers}"
 
     def close(self) -> None:
@@ -196,10 +195,13 @@ class RadauRun(Run):
         """The stages of a step and their unknowns, if it passes the check. Propose the next."""
         self._tries += 1
         equations = self._equations(step)
-        outcome = self._solved(equations, self._predicted(step))
+        goal = min(_SOLVE_SHARE * self.tol, self._own_tol * self._last_change)
+        steps = MOST_STEPS if self._fixed else _NEWTON_STEPS
+        outcome = self._stages.solve(equations, self._predicted(step), goal, self.sizes, steps)
+        self.iterations = self._stages.iterations
         is_least = step <= _LEAST_STEP * self.end
         if outcome.failure:
-            self._last, self._is_stale = None, True
+            self._last = None
             if self._fixed or is_least or self._tries > _MOST_TRIES:
                 advice = "A shorter dt may help" if self._fixed else "The solution may end there"
                 raise ConvergenceError(
@@ -214,12 +216,15 @@ class RadauRun(Run):
         )
         if self._fixed:
             return states, outcome.y
-        excess = broadcast(self.system.comm, self._step_error(states, step) / self.tol)
-        power = len(self._tableau.nodes) + 1
-        factor = float(
-            np.clip((_SAFETY / (excess or 1e-30)) ** (1 / power), _LEAST_FACTOR, _MOST_FACTOR)
+        excess, own_excess, self._last_change = broadcast(
+            self.system.comm, self._excesses(states, step)
         )
-        factor = broadcast(self.system.comm, factor)
+        factor, patient = self._factor(excess), _FINEST_FOR_CHANGE * self.end
+        if own_excess > excess:
+            factor = min(factor, max(self._factor(own_excess), patient / step))
+            excess = own_excess if step > _LEAST_GROWTH * patient else excess
+        if excess <= 1 and self._passes_over_feature(states):
+            excess, factor = math.inf, _LEAST_FACTOR
         if excess > 1 or step >= self._proposed or factor < 1:
             self._proposed = step * (1.0 if 1 < factor < _LEAST_GROWTH else factor)
         self._proposed = min(self._proposed, self._pace.longest)
@@ -231,15 +236,25 @@ class RadauRun(Run):
         self._proposed = max(self._proposed, _LEAST_STEP * self.end)
         return (states, outcome.y) if excess <= 1 or is_least else None
 
-    def _step_error(self, states: list[Array], step: float) -> float:
-        """The relative size of the first term that the polynomials in time lack, or so."""
+    def _factor(self, excess: float) -> float:
+        """What the step should be multiplied by."""
+        factor = (_SAFETY / max(excess, _NO_EXCESS)) ** (1 / (len(self._tableau.nodes) + 1))
+        return broadcast(self.system.comm, float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)))
+
+    def _excesses(self, states: list[Array], step: float) -> tuple[float, float, float]:
+        """A step's error over what the tolerance allows, and over what its own change does.
+
+        The third result is that change, relative to the state. A change that is far below the
+        tolerance must still be followed, since it may grow.
+        """
         comm, rows = self.system.comm, self._legendre[[-1, -3]]
         terms = [mixed(rows, stack - old[:, None]) for stack, old in zip(states, self.state)]
         top, lower = (largest([own[:, k] for own in terms], comm) for k in range(2))
-        changes = largest([stack[:, -1] - old for stack, old in zip(states, self.state)], comm)
+        changes = largest([stack - old[:, None] for stack, old in zip(states, self.state)], comm)
         promised = (self.sizes < _AT_REST * changes) * changes * _SHARE_OF_REACH * self.end / step
-        sizes = np.maximum(np.maximum(self.sizes, largest(states, comm)), promised)
-        scales = self._newton.jacobian.frozen.scales(
+        now = largest(states, comm)
+        sizes = np.maximum(np.maximum(self.sizes, now), promised)
+        scales = self._stages.newton.jacobian.frozen.scales(
             sizes * ~self._is_multiplier, self.problem.slowest_rate
         )
         # A multiplier is only as good as the polynomial's slope.
@@ -247,6 +262,12 @@ class RadauRun(Run):
         # What the space does not resolve is wrong anyway, and following it could take for ever.
         tails = largest([self._highest * stack[:, -1] for stack in states], comm)
         errors = np.maximum(top * decay - self._pace.slack * tails, 0)
+        is_seen = (changes > _UNSEEN_CHANGE * now) & (
+            now > _UNSEEN_CHANGE * (scales > sizes) * scales
+        )
+        is_seen &= ~self._is_multiplier
+        own_excess = (errors[is_seen] / changes[is_seen]).max(initial=0.0) / self._own_tol
+        change = (changes[is_seen] / now[is_seen]).min(initial=1.0)
         if self._rate:
             # A jump before the first stage shows only against the step before.
             jumps = [
@@ -256,71 +277,22 @@ class RadauRun(Run):
             reach = step * self._tableau.nodes[0] * (self.end if self.velocity else 1)
             errors = np.maximum(errors, reach * largest(jumps, comm))
         errors /= np.where(scales, scales, 1)
-        return float(errors[~self._is_multiplier].max())
+        return errors[~self._is_multiplier].max() / self.tol, own_excess, change
 
-    def _solved(self, equations: Equations, start: list[Array] | None) -> Outcome:
-        goal, newton = max(_SOLVE_SHARE * self.tol, ROUNDING), self._newton
-        is_asked = bool(
-            self.options.matching("snes_(?!linesearch_minlambda)|ksp_type|ksp_monitor|pc_type")
-        )
-        self._rest -= 1
-        if (
-            self._rest < 0
-            and not is_asked
-            and (newton.jacobian.is_dense or not self._is_multiplier.any())
-        ):
-            for _ in range(2 - self._is_stale):
-                if outcome := self._swept(equations, start or equations.zeros(), goal):
-                    self._used["dense LU sweeps" if newton.jacobian.is_dense else "IMEX sweeps"] = (
-                        None
-                    )
-                    return outcome
-            self._rest = _STEPS_WITHOUT_SWEEPS
-        expected = 1.0 if start is None else 1e-4
-        outcome = newton.solve(
-            equations,
-            goal,
-            start=start,
-            least_sizes=self.sizes,
-            expected=expected,
-            most_steps=_NEWTON_STEPS * (3 if self._fixed else 1),
-        )
-        self.iterations, self._is_stale = self.iterations + outcome.iterations, True
-        self._used[f"{newton.kind}, {newton.method}"] = None
-        return outcome
-
-    def _swept(self, equations: Equations, y: list[Array], goal: float) -> Outcome | None:
-        jacobian, comm, last = self._newton.jacobian, self.system.comm, math.nan
-        at = equations.at(y)
-        jacobian.set_state(equations, at, keeps_pc=not self._is_stale)
-        if self._is_stale:
-            jacobian.set_levels(equations.rate)
-        self._is_stale = True
-        for sweep in range(_MOST_SWEEPS):
-            if not np.isfinite(largest(residual := equations.residual(at), comm)).all():
-                return None
-            changes = jacobian.solve_blocks(dict(enumerate(jacobian.typed(residual)))).values()
-            y, self.iterations = [*map(np.subtract, y, changes)], self.iterations + 1
-            sizes = largest([*changes], comm)
-            if not sweep:
-                known = np.maximum(np.maximum(self.sizes, sizes), largest([*at.stacks], comm))
-                scales = (
-                    jacobian.frozen.scales(known, self.problem.slowest_rate)
-                    if np.isfinite(known).all()
-                    else known
-                )
-            with np.errstate(all="ignore"):
-                change = broadcast(comm, float((sizes / np.where(scales, scales, 1)).max()))
-            contraction = change / last if sweep else _MOST_CONTRACTION
-            if change < _SWEEP_NOISE and contraction >= _MOST_CONTRACTION and sweep:
-                self._is_stale = False
-                return Outcome(y, error=change, residual=change)
-            if not contraction <= _MOST_CONTRACTION * (2 if sweep == 1 else 1) or math.isnan(
-                change
-            ):
-                return None
-            if contraction < 1 and (error := change * contraction / (1 - contraction)) <= goal:
-                self._is_stale = sweep > 0 and contraction > _STALE_CONTRACTION
-                return Outcome(y, error=error, residual=change)
-            at, last = equations.at(y), change
-        return None
+    def _passes_over_feature(self, states: list[Array]) -> bool:
+        """Whether a function of an unknown has a narrow feature between the stages' values."""
+        if not self.problem.nonlinearities:
+            return False
+        stacks = [
+            np.concatenate([old[:, None], new], axis=1) for old, new in zip(self.state, states)
+        ]
+        at = Evaluation(self.system, stacks, Instant())
+        for values in self.problem.nonlinearities.hidden_at(at, self.system.comm):
+            # One between the points of the grid is for a finer space to find.
+            ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+            change, *ends = global_max(
+                self.system.comm, [np.ptp(values, axis=1).max(initial=0), *ends]
+            )
+            if change > _SPATIAL_SHARE * sum(ends):
+                return True
+        return False

@@ -1,5 +1,6 @@
 """E = 0 for a nonlinear equation or a system, from a low degree up."""
 
+import math
 from collections.abc import Iterable
 from contextlib import closing
 
@@ -13,7 +14,9 @@ from ...discretize.system.problem import SystemProblem
 from ...discretize.system.stacks import largest
 from ...errors import ConvergenceError, ProblemError, counted
 from ...fields.field import Field
+from ...fields.grid import Grid
 from ...fields.pieces.refiner import with_bases
+from ...fields.sampling.grid_function import ComputedFunction
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...parallel.messages import broadcast
@@ -21,7 +24,15 @@ from ...petsc.options import SolverOptions
 from ..estimator.attempt import Solution
 from ..limits import require_room
 from .adaptivity import first_space, halved
-from .attempt import VECTORS, SystemAttempt, assessed, guessed_accuracy, levelled, warn_of
+from .attempt import (
+    MOST_ROUNDING,
+    VECTORS,
+    SystemAttempt,
+    assessed,
+    guessed_accuracy,
+    levelled,
+    warn_of,
+)
 from .continuation import Path
 from .jacobian import has_chosen_pc
 from .linear_solver import LinearSolver, error_options
@@ -33,10 +44,18 @@ _COARSE_GOAL = 1e-6  # of the solves that only lead up to the first space
 # A state on the way with a relative error above this may have failed for that, and so the degree
 # is doubled, at most so many times and up to so many coefficients.
 _UNRESOLVED, _MOST_DOUBLINGS, _MOST_DOUBLED_ENTRIES = 1e-3, 5, 40**3
+_NO_ROUNDING = 1e-5  # Newton's method would not have converged under so large a rounding error
 _NO_DIGIT = 0.5  # with this relative error, there may be no solution near the one that was found
 _VANISHED = (
     1e-6  # of the guess: a solution so small may be zero, which Newton's method never reaches
 )
+
+
+def _dome(grid: Grid) -> Array:
+    return math.prod(grid.along(axis, 1 - x**2) for axis, x in enumerate(grid.reference))  # type: ignore[return-value]
+
+
+_DOME = ComputedFunction(_dome)  # a guess for equations that degenerate where the slope is zero
 
 
 def solve_system(problem: SystemProblem, options: SolverOptions) -> list[Field]:
@@ -82,26 +101,15 @@ class _Driver:
         self._last: tuple[list[Array], Space] | None = None
         self._expected, self._most_iterations = 1.0, 1
         self._is_dense = problem.dim == 1 and not has_chosen_pc(options)
-        self._route, self._steps = "", 0
+        self._attempt: SystemAttempt | None = None
+        self._route, self._steps, self._unexplained = "", 0, [np.inf]
 
     def lead_up_to(self, first: Space) -> Space:
         """Find a guess on coarser spaces, and return the space to go on from."""
-        problem, request = self._problem, self._problem.request
+        problem = self._problem
         if problem.is_linear:
             return first
-        spaces = [*halved(first, problem.guess_degree), first]
-        for _ in range(_MOST_DOUBLINGS if request.degree is None else 0):
-            bases = map(PiecewiseBasis.of, spaces[-1].bases)
-            doubled = [
-                b.with_degrees([max(n, min(2 * n, most)) for n in b.degrees])
-                for b, most in zip(bases, request.max_degree)
-            ]
-            if (
-                spaces[-1].entries
-                < (finer := with_bases(first, doubled)).entries
-                <= _MOST_DOUBLED_ENTRIES
-            ):
-                spaces.append(finer)
+        spaces = [*halved(first, problem.guess_degree), first, *self._doubled(first)]
         for space in spaces:
             if space is first and self._last is not None:
                 break
@@ -116,12 +124,32 @@ class _Driver:
                     return space
         return first
 
+    def _doubled(self, space: Space) -> list[Space]:
+        """The spaces to try in turn if this one is too coarse to have a solution."""
+        request, spaces = self._problem.request, [space]
+        for _ in range(_MOST_DOUBLINGS if request.degree is None else 0):
+            pairs = zip(map(PiecewiseBasis.of, spaces[-1].bases), request.max_degree)
+            bases = [
+                b.with_degrees([max(n, min(2 * n, most)) for n in b.degrees]) for b, most in pairs
+            ]
+            if (
+                spaces[-1].entries
+                < (finer := with_bases(space, bases)).entries
+                <= _MOST_DOUBLED_ENTRIES
+            ):
+                spaces.append(finer)
+        return spaces[1:]
+
     def solve_on(self, space: Space) -> "_StationaryAttempt":
-        tol = self._problem.request.tol
-        try:
-            system, path, outcome, scales, method = self._solved(space, _GOAL_SHARE * tol)
-        except _Failure as failure:
-            raise ConvergenceError(*failure.args) from None
+        goal = min(_GOAL_SHARE * self._problem.request.tol, _COARSE_GOAL)
+        for own in (spaces := [space, *self._doubled(space)]):
+            try:
+                system, path, outcome, scales, method = self._solved(own, goal)
+                break
+            except _Failure as failure:
+                is_doubted = self._attempt is not None and self._attempt.least_degree is not None
+                if own is spaces[-1] or not (failure.may_be_coarse or is_doubted):
+                    raise ConvergenceError(*failure.args) from None
         state = levelled(system, path.state)
         figures = {
             "iterations": path.iterations,
@@ -129,7 +157,11 @@ class _Driver:
             "error": outcome.error,
         }
         solutions = assessed(system, state, scales, method=method, **figures)  # type: ignore[arg-type]
-        attempt = _StationaryAttempt(system, solutions, self._options, self._is_dense)
+        attempt = _StationaryAttempt(
+            system, solutions, self._options, self._is_dense, self._unexplained
+        )
+        self._attempt = attempt
+        attempt.look_for_hidden_features(system)
         attempt.note_balance(system, path.state)
         self._most_iterations = max(self._most_iterations, path.iterations)
         attempt.cost = self._most_iterations * len(state)
@@ -172,6 +204,7 @@ class _Driver:
             # Zero is often outside a function's domain, or makes the Jacobian singular.
             one = Sampler(1.0, problem.dim, "the guess")
             guesses.append(system.conforming(system.interpolated([own or one for own in given])))
+            guesses.append(system.conforming(system.interpolated([own or _DOME for own in given])))
         return guesses
 
     def _found(self, system: DiscreteSystem, newton: Newton, goal: float) -> tuple[Path, Outcome]:
@@ -190,7 +223,9 @@ class _Driver:
         path, outcome = (inside or failed)[0]
         where = f"at degree {system.space.degree}"
         if self._problem.is_linear:
-            raise _Failure(f"{where} {outcome.failure}")
+            raise _Failure(
+                f"{where} {outcome.failure}. The system may be singular, with no solution or many"
+            )
         if inside and not any(map(self._options.has, ("snes_max_it", "ksp_max_it"))):
             for route, follow in (("the load", path.by_load), ("pseudo-time", path.by_pseudo_time)):
                 if (found := follow()) and not found.failure:
@@ -212,7 +247,10 @@ class _Driver:
 
 
 class _StationaryAttempt(SystemAttempt):
-    """A solution, whose error is the first step of Newton's method on a finer space."""
+    """A solution, whose error is the first step of Newton's method on a finer space.
+
+    `unexplained` lists the errors so far that decay did not show.
+    """
 
     def __init__(
         self,
@@ -220,9 +258,22 @@ class _StationaryAttempt(SystemAttempt):
         solutions: list[Solution],
         options: SolverOptions,
         is_dense: bool,
+        unexplained: list[float],
     ) -> None:
         super().__init__(system, solutions, system.problem.request.tol)
-        self._options, self._is_dense = options, is_dense
+        self._options, self._is_dense, self._unexplained = options, is_dense, unexplained
+
+    def confirm(self) -> None:
+        was_final = self.accuracy.is_final
+        super().confirm()
+        error = broadcast(self.space.comm, self.accuracy.rounding / (self.accuracy.scale or 1.0))
+        if was_final or self.problem.is_linear or error < max(MOST_ROUNDING, self.tol):
+            return
+        # A nonlinear term may have detail that the solution does not show yet.
+        if error > _NO_ROUNDING or error < self._unexplained[-1] / 2:
+            self.blame_degree()
+            self.least_degree = tuple(2 * n for n in self.space.resolution)
+        self._unexplained.append(error)
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         system, problem = DiscreteSystem(self.problem, finer), self.problem

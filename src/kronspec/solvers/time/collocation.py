@@ -68,6 +68,11 @@ class Collocation(Integrator):
         self._schemes = radau(_STAGES), lobatto(_CHECK_STAGES)
         self._pc = StagePC(discrete, None)
         self._longest = self._longest_step(discrete)
+        times = timing.survey_times[1:] if (timing := discrete.problem.timing) else []
+        later = (local_growth_bound(self._discrete.at(time)) > 0 for time in times)
+        self._may_regrow = broadcast(
+            self._comm, discrete.problem.has_moving_operator and any(later)
+        )
         PETSc.garbage_cleanup(self._comm)
         with ExitStack() as cleanup:
             self._solvers = [
@@ -198,7 +203,9 @@ class Collocation(Integrator):
             local = [
                 a - b for a, b in zip(states, self._stepped(check, step, self._states, checked))
             ]
-            ratio = self._effect(local, states) / (allowed * max(peak, self._foreseen) or math.inf)
+            ratio = self._effect(local, states) / (
+                allowed * max(self._reference(peak), self._foreseen) or math.inf
+            )
             factor = (_SAFETY / max(ratio, 1e-9)) ** (1 / _POWER)
             proposed = step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR)
             # A step that was cut short to land on an output time says little of the next.
@@ -209,6 +216,10 @@ class Collocation(Integrator):
             self._errors = [a + b for a, b in zip(self._carried(step, stages), local)]
         self._states, self._peak = states, peak
         return True
+
+    def _reference(self, peak: float) -> float:
+        """What a step's errors are measured against: the state itself, if it may grow again."""
+        return (self._norm(self._states[0]) or peak) if self._may_regrow else peak
 
     def _refuse_spurious_growth(self, time: float) -> None:
         """Stop if modes that grow have taken over, since shorter steps would only follow them."""
@@ -248,7 +259,7 @@ class Collocation(Integrator):
         self._solvers[which].set_step(step, [discrete for discrete, _ in stages], self._pc)
         rhs = self._rhs(self._schemes[which], step, self._states, stages, start)
         # From rest, the only scale is what the forcing will do.
-        size = max(self._peak, self._foreseen) or self._response(step, rhs)
+        size = max(self._reference(self._peak), self._foreseen) or self._response(step, rhs)
         size = max(size, self._norm(self._states[-1]) * step ** (self._order - 1) * _LEAST_FACTOR)
         error = _SOLVE_SHARE * allowed * size * self._rate_share(step)
         return self._solvers[which].solve(rhs, guess, error, power_of_two_near(size))
