@@ -43,10 +43,12 @@ def reaction():
     return ks.solve(-lap - c, 1, box=UNIT, degree=64)
 
 
-def stokes(degree, tol=None):
+def stokes(degree, tol=None, is_stirred=False):
     velocity, source = stokes_cube.flow(ks.x, ks.y, ks.z, np.sin, np.cos)
     system = {a: D(p) - lap(a) for a, D in zip((u, v, w), (Dx, Dy, Dz))}
     system[p] = Dx(u) + Dy(v) + Dz(w)
+    if is_stirred:  # between walls at rest, whose edges are singular
+        return ks.solve(system, {u: -ks.y, v: ks.x * np.exp(ks.z)}, degree=degree)
     bc = dict(zip(system, map(ks.Dirichlet, velocity)))
     return ks.solve(system, dict(zip(system, source)), bc=bc, degree=degree, tol=tol)
 
@@ -57,6 +59,7 @@ def costs():
         "linear diffusion, degree 64": diffusion,
         "linear reaction, degree 64": reaction,
         "Stokes, degree 32": lambda: stokes(32)[u],
+        "Stokes, stirred, degree 32": lambda: stokes(32, is_stirred=True)[u],
         "heated cube, degree 20": lambda: heated_cube.convection()[u],
     }
     unit = measure.yardstick(256)
@@ -70,7 +73,7 @@ def errors(ngsolve):
     points = np.meshgrid(*stokes_cube.LINES, indexing="ij")
     exact = np.reshape(stokes_cube.flow(*points, np.sin, np.cos)[0], (3, -1))
     error = lambda values: np.abs(np.reshape(values, (3, -1)) - exact).max()
-    for tol in (1e-2, 1e-5, 1e-8, 1e-11):
+    for tol in (1e-2, 1e-8, 1e-11):
         seconds, flow = measure.best_time(partial(stokes, None, tol), REPEATS)
         row = {"solver": "kronspec", "setting": tol, "seconds": seconds}
         yield row | {"error": error([flow[a](*points) for a in (u, v, w)])}

@@ -26,6 +26,7 @@ from .balance import Balance
 
 _ROUNDING = 8 * EPS  # what the transforms leave, relative to an unknown
 _MULTIPLIER_NOISE = 30  # times that of the others, since it balances their derivatives
+_LEAST_MULTIPLIER_TOL = 1e-11  # which is what that noise comes to in a corner
 _TAIL_GAIN = 2  # the error over the first coefficient that is missing
 # Full tensors that a solve holds for each unknown and state: a short Krylov basis, and the values
 # and the slopes on the grid.
@@ -126,6 +127,8 @@ def assessed(
             accuracy.disagreements, accuracy.has_jump = edges[i], bool(jumps)
         if scale > u._tensor.largest_entry() * (1 + EPS):
             accuracy.least_scale = scale
+        if problem.structure.is_multiplier[i]:
+            accuracy.relate_to(scale * max(_LEAST_MULTIPLIER_TOL / problem.request.tol, 1))
         own = [misfit for (j, _, _), misfit in zip(problem.misfits, misfits) if j == i]
         misfit = max([*own, lifting.misfit(u._tensor) if lifting else 0.0])
         solutions.append(Solution(u, accuracy, method, iterations, residual, misfit))
@@ -205,7 +208,12 @@ class SystemAttempt(Attempt):
             self._balance.require(finer, state, self.has_jump)
 
     def confirm(self) -> None:
+        is_decayed = not (self.accuracy.is_final or self.accuracy.truncation)
         super().confirm()
+        if is_decayed and self.accuracy.relative < MOST_ROUNDING:
+            for accuracy in (solution.accuracy for solution in self.solutions):
+                accuracy.rounding += accuracy.truncation  # the data's own noise made it suspect
+                accuracy.by_axis = 0 * accuracy.by_axis
         if self.problem.has_kinks or self.problem.is_rough:
             self.blame_degree()
         for accuracy in (one.accuracy for one in self.solutions if self.problem.has_kinks):

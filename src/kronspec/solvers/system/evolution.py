@@ -242,7 +242,7 @@ class _TimeAttempt(SystemAttempt):
             time=run.time,
         )
         for solution, scale in zip(solutions, scales):
-            solution.accuracy.least_scale = scale
+            solution.accuracy.relate_to(max(scale, solution.accuracy.least_scale))
             for guesses in self._evolution.roughest.values():
                 # Detail that has since decayed may have left an error, which the shadow must see.
                 solution.accuracy.is_decayed &= Accuracy.worst(guesses).by_axis < run.tol

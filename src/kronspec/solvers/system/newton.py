@@ -25,6 +25,7 @@ ROUNDING = 4e-15  # no relative error below this is aimed at
 # A step below this share of the unknowns that fails to shrink, or to reduce the residual, is noise.
 _NOISE = 1e-7
 _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-2, 1e-14  # of a linear solve
+_GOAL_MARGIN = 10  # between a goal and its tolerance, unless convection uses that up
 _FIRST_CURVATURE = 10.0  # the next step over the square of the last, until two have shown it
 _LEAST_SHARE_OF_GUESS = 1e-6  # an unknown that tends to zero is measured against this
 _LEAST_RESIDUAL = 1e-13  # beside the terms, where another method than this one's test decides
@@ -223,8 +224,10 @@ class Newton:
 
     @property
     def _ratio(self) -> float:
-        """`least_ratio`, of which the tolerances' own margin covers a factor of 10."""
-        return min(10 * self.jacobian.least_ratio, 1.0)
+        """About the least that a preconditioned residual is of the error, but for a margin."""
+        problem = self._system.problem
+        margin = _GOAL_MARGIN if problem.is_linear or problem.timing else 1
+        return min(margin * self.jacobian.least_ratio, 1.0)
 
     def _scales(self) -> Array:
         scales = self.jacobian.frozen.scales(self._sizes, self._rate)

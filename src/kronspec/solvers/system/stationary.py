@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ...errors import ConvergenceError, ProblemError, counted
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.pieces.refiner import with_bases
+from ...fields.request import DEFAULT_TOL
 from ...fields.sampling.grid_function import ComputedFunction
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
@@ -45,6 +46,7 @@ _COARSE_GOAL = 1e-6  # of the solves that only lead up to the first space
 # is doubled, at most so many times and up to so many coefficients.
 _UNRESOLVED, _MOST_DOUBLINGS, _MOST_DOUBLED_ENTRIES = 1e-3, 5, 40**3
 _NO_ROUNDING = 1e-5  # Newton's method would not have converged under so large a rounding error
+_POLISH = 30  # by which the goal is tightened, where the solver may have left too much
 _NO_DIGIT = 0.5  # with this relative error, there may be no solution near the one that was found
 _VANISHED = (
     1e-6  # of the guess: a solution so small may be zero, which Newton's method never reaches
@@ -94,7 +96,10 @@ class _Failure(ConvergenceError):
 
 
 class _Driver:
-    """Solves on finer and finer spaces, each from the last one's solution."""
+    """Solves on finer and finer spaces, each from the last one's solution.
+
+    `unexplained` is the last error that decay did not show.
+    """
 
     def __init__(self, problem: SystemProblem, options: SolverOptions) -> None:
         self._problem, self._options = problem, options
@@ -102,12 +107,20 @@ class _Driver:
         self._expected, self._most_iterations = 1.0, 1
         self._is_dense = problem.dim == 1 and not has_chosen_pc(options)
         self._attempt: SystemAttempt | None = None
-        self._route, self._steps, self._unexplained = "", 0, [np.inf]
+        self._goal, self._may_polish = _GOAL_SHARE * problem.request.tol, True
+        self._goal = self._goal if problem.is_linear else min(self._goal, _COARSE_GOAL)
+        if any(problem.structure.is_multiplier):
+            # In a corner, the errors of all a multiplier's coefficients add up.
+            self._goal = min(self._goal, max(self._goal / _POLISH, _GOAL_SHARE * DEFAULT_TOL))
+        self._route, self._steps, self.unexplained = "", 0, np.inf
 
     def lead_up_to(self, first: Space) -> Space:
         """Find a guess on coarser spaces, and return the space to go on from."""
         problem = self._problem
         if problem.is_linear:
+            for space in halved(first, problem.data_degree)[-1:]:
+                with suppress(_Failure):
+                    self._solved(space, self._goal)
             return first
         spaces = [*halved(first, problem.guess_degree), first, *self._doubled(first)]
         for space in spaces:
@@ -141,10 +154,9 @@ class _Driver:
         return spaces[1:]
 
     def solve_on(self, space: Space) -> "_StationaryAttempt":
-        goal = min(_GOAL_SHARE * self._problem.request.tol, _COARSE_GOAL)
         for own in (spaces := [space, *self._doubled(space)]):
             try:
-                system, path, outcome, scales, method = self._solved(own, goal)
+                system, path, outcome, scales, method = self._solved(own, self._goal)
                 break
             except _Failure as failure:
                 is_doubted = self._attempt is not None and self._attempt.least_degree is not None
@@ -157,15 +169,21 @@ class _Driver:
             "error": outcome.error,
         }
         solutions = assessed(system, state, scales, method=method, **figures)  # type: ignore[arg-type]
-        attempt = _StationaryAttempt(
-            system, solutions, self._options, self._is_dense, self._unexplained
-        )
+        attempt = _StationaryAttempt(system, solutions, self._options, self._is_dense, self)
         self._attempt = attempt
         attempt.look_for_hidden_features(system)
         attempt.note_balance(system, path.state)
         self._most_iterations = max(self._most_iterations, path.iterations)
         attempt.cost = self._most_iterations * len(state)
         return attempt
+
+    def polished(self, space: Space) -> list[Solution]:
+        """The solutions after a solve to a tighter goal, or none if that has been tried."""
+        if not self._may_polish or self._options.matching("(snes|ksp)_(type|[ras]tol|max_it)"):
+            return []
+        self._goal, self._may_polish, attempt = self._goal / _POLISH, False, self._attempt
+        solutions, self._attempt = self.solve_on(space).solutions, attempt
+        return solutions
 
     def _solved(
         self, space: Space, goal: float
@@ -247,10 +265,7 @@ class _Driver:
 
 
 class _StationaryAttempt(SystemAttempt):
-    """A solution, whose error is the first step of Newton's method on a finer space.
-
-    `unexplained` lists the errors so far that decay did not show.
-    """
+    """A solution, whose error is the first step of Newton's method on a finer space."""
 
     def __init__(
         self,
@@ -258,22 +273,32 @@ class _StationaryAttempt(SystemAttempt):
         solutions: list[Solution],
         options: SolverOptions,
         is_dense: bool,
-        unexplained: list[float],
+        driver: _Driver,
     ) -> None:
         super().__init__(system, solutions, system.problem.request.tol)
-        self._options, self._is_dense, self._unexplained = options, is_dense, unexplained
+        self._options, self._is_dense, self._driver = options, is_dense, driver
 
     def confirm(self) -> None:
-        was_final = self.accuracy.is_final
+        if self.accuracy.is_final:
+            return
         super().confirm()
-        error = broadcast(self.space.comm, self.accuracy.rounding / (self.accuracy.scale or 1.0))
-        if was_final or self.problem.is_linear or error < max(MOST_ROUNDING, self.tol):
+        comm, driver = self.space.comm, self._driver
+        is_hidden = (
+            self.accuracy.relative > self.tol and self.accuracy.floor > self.accuracy.truncation
+        )
+        if broadcast(comm, is_hidden and self.problem.request.must_meet_tol) and (
+            better := driver.polished(self.space)
+        ):
+            self.solutions = better
+            super().confirm()
+        error = broadcast(comm, self.primal_accuracy.rounding)
+        if self.problem.is_linear or error < max(MOST_ROUNDING, self.tol):
             return
         # A nonlinear term may have detail that the solution does not show yet.
-        if error > _NO_ROUNDING or error < self._unexplained[-1] / 2:
+        if error > _NO_ROUNDING or error < driver.unexplained / 2:
             self.blame_degree()
             self.least_degree = tuple(2 * n for n in self.space.resolution)
-        self._unexplained.append(error)
+        driver.unexplained = error
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         system, problem = DiscreteSystem(self.problem, finer), self.problem
