@@ -162,7 +162,7 @@ def coupled(**options):
     "options",
     [
         {"snes_linesearch_type": "l2"},
-        {"snes_type": "newtontr"},
+        {"snes_rtol": 1e-14, "snes_ksp_ew": True},
         {"pc_fieldsplit_type": "additive"},
         {"pc_fieldsplit_type": "schur", "ksp_type": "fgmres"},
         {"fieldsplit_u_ksp_type": "gmres", "ksp_type": "fgmres"},

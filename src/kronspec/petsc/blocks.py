@@ -87,6 +87,7 @@ class _Block:
         self, operator: BlockOperator, rows: Sequence[int], columns: Sequence[int]
     ) -> None:
         self.operator, self.rows, self.columns = operator, [*rows], [*columns]
+        self._factor = 1.0
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
         with petsc_callback():
@@ -99,6 +100,21 @@ class _Block:
                 write_parts(y, operator.apply(parts, self.rows))
             else:
                 y.zeroEntries()
+            if self._factor != 1:
+                y.scale(self._factor)
+
+    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        with petsc_callback():
+            raise ProblemError(
+                "the options ask for the transpose of a system's Jacobian, which kronspec does not "
+                "have: choose a method that needs none, such as newtonls with gmres"
+            )
+
+    def scale(self, mat: Any, factor: float) -> None:
+        self._factor *= factor
+
+    def assemblyEnd(self, mat: Any, kind: int) -> None:
+        self._factor = 1.0  # the operator has been set anew
 
     def createSubMatrix(self, mat: Any, rows: Any, columns: Any, previous: Any) -> Any:
         if previous:

@@ -244,7 +244,7 @@ class Newton:
         reasons = PETSc.SNES.ConvergedReason
         with petsc_callback():
             if not math.isfinite(norms[2]):
-                return reasons.DIVERGED_FNORM_NAN
+                return reasons.DIVERGED_FUNCTION_DOMAIN
             if norms[2] == 0:
                 self._error = 0.0
                 return reasons.CONVERGED_FNORM_ABS

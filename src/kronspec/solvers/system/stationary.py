@@ -281,11 +281,10 @@ class _StationaryAttempt(SystemAttempt):
     def confirm(self) -> None:
         if self.accuracy.is_final:
             return
+        shown = self.accuracy.truncation / (self.accuracy.scale or 1.0)
         super().confirm()
         comm, driver = self.space.comm, self._driver
-        is_hidden = (
-            self.accuracy.relative > self.tol and self.accuracy.floor > self.accuracy.truncation
-        )
+        is_hidden = self.accuracy.relative > max(self.tol, _POLISH * shown)
         if broadcast(comm, is_hidden and self.problem.request.must_meet_tol) and (
             better := driver.polished(self.space)
         ):
