@@ -131,7 +131,6 @@ def test_an_unknown_is_the_same_key_as_its_name():
         (lambda: lap1(u) + u**2, {"format": "tucker"}, "use the full format"),
         (lambda: lap1(u) + u**2, {"preconditioner": lap1}, "no preconditioner"),
         (lambda: lap1(u) + u**2, {"options": {"pc_type": "ilu"}}, "never assembled"),
-        (lambda: lap1(u) + exp(u), {"options": {"ksp_type": "cgne"}}, "transpose"),
         (lambda: lap2(u) + u**3, {"f": ks.Delta(0.5, 0.5), "box": SQUARE}, "must be a sheet"),
         (
             lambda: (Dx**4)(u),

@@ -103,13 +103,6 @@ class _Block:
             if self._factor != 1:
                 y.scale(self._factor)
 
-    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
-        with petsc_callback():
-            raise ProblemError(
-                "the options ask for the transpose of a system's Jacobian, which kronspec does not "
-                "have: choose a method that needs none, such as newtonls with gmres"
-            )
-
     def scale(self, mat: Any, factor: float) -> None:
         self._factor *= factor
 

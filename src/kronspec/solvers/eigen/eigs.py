@@ -61,7 +61,7 @@ def eigs(
 
     Parameters
     ----------
-    L : operator
+    L : operator, linear expression, or dict of those by unknown
         Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`.
     k : int
         How many, counting a repeated eigenvalue as often as it occurs.

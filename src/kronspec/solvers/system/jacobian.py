@@ -26,11 +26,13 @@ from ...parallel.messages import broadcast
 from ...petsc import krylov
 from ...petsc.blocks import BlockOperator, Settings, read_settings, set_block_pc, split_defaults
 from ...petsc.options import SolverOptions
+from ...petsc.runtime import PETSc
 
 MOST_DENSE = 4200  # unknowns, whose LU factors take a second or two
 _BASIS_BYTES, _SHORTEST_RESTART, _LONGEST_RESTART = 2**30, 30, 300  # of GMRES, on each process
 _MOST_ITERATIONS, _MOST_BEFORE_DENSE = 1200, 300
 _MATRIX_FREE_PCS = ("python", "fieldsplit", "none", "ksp")
+_TR_TRANSPOSES = (3, 19)  # the versions after the last that is known to need none
 _LEAST_RATIO = 1e-4  # a contrast asks for no more digits than these
 
 
@@ -44,9 +46,17 @@ def option_defaults(names: Sequence[str]) -> dict[str, Any]:
 
 
 def refuse_assembly(options: SolverOptions) -> None:
-    """Raise `ProblemError` if the active options need the entries of a Jacobian."""
+    """Raise `ProblemError` if the active options need a Jacobian's entries or its transpose."""
     allowed = {"kronspec_mat_type": ("shell",), "kronspec_pc": ("auto", "laplace")}
     allowed |= dict.fromkeys(options.matching(r"(fieldsplit_\w+_)?pc_type$"), _MATRIX_FREE_PCS)
+    if (
+        options.text("snes_type", "").startswith("newtontr")
+        and PETSc.Sys.getVersion() >= _TR_TRANSPOSES
+    ):
+        raise ProblemError(
+            "in this PETSc a trust region needs the transpose of the Jacobian, which kronspec does "
+            "not have: use a line search"
+        )
     for name, values in allowed.items():
         if (value := options.text(name, values[0])) not in values:
             raise ProblemError(

@@ -61,8 +61,10 @@ def evolve(
 
     Parameters
     ----------
-    L : operator
-        Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`.
+    L : operator, expression or dict
+        Built from `Dx`, `Dy`, `Dz`, `Id`, `laplacian` and `div_grad`. An expression, or a dict of
+        them by unknown, stands for all of L u. Then the scheme for a `dt` is of order 3, and `u0`,
+        `velocity`, `f` and each result may be dicts by unknown.
     u0 : data
         The initial state.
     times : sequence of float
