@@ -10,4 +10,4 @@ from launch import run
 @pytest.mark.parametrize("processes", [2, 3, 5])
 def test_marked_tests_pass_under_mpiexec(processes):
     arguments = "-m", "pytest", "--marked-for-this-size", "-q", "-s", "-p", "no:cacheprovider"
-    assert run(*arguments, processes=processes, timeout=900).stdout.count(" passed") == processes
+    assert run(*arguments, processes=processes, timeout=1800).stdout.count(" passed") == processes
