@@ -68,6 +68,14 @@ def in_new_process(script, *arguments, processes=1, python=sys.executable, launc
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def ngsolve_python(rivals):
+    """The path of NGSolve's Python in a folder of rivals, after a notice if it is not there."""
+    python = Path(rivals).absolute() / "ngsolve" / "bin" / "python"
+    if not python.exists():
+        print(f"NGSolve is not installed in {rivals}, and is left out", file=sys.stderr)
+    return python
+
+
 def publish(name, rows):
     """Print rows as a Markdown table, and keep them in results/NAME.json."""
     RESULTS.mkdir(exist_ok=True)

@@ -85,9 +85,7 @@ def errors(ngsolve):
 
 
 if __name__ == "__main__":
-    ngsolve = Path(sys.argv[1]).absolute() / "ngsolve" / "bin" / "python"
-    if not ngsolve.exists():
-        print(f"NGSolve is not installed in {sys.argv[1]}, and is left out", file=sys.stderr)
+    ngsolve = measure.ngsolve_python(sys.argv[1])
     ks.solve(ks.laplacian(), 0)  # loads PETSc's BLAS, so that the limit below reaches it
     with threadpool_limits(1):
         measure.publish("systems", list(costs()))

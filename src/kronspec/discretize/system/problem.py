@@ -37,8 +37,6 @@ from .structure import Structure, WeakCondition
 _SURVEY_POINTS = 8  # along each axis, to see whether any data is complex
 _KINKED = np.maximum, np.minimum, np.sign, np.heaviside, select
 
-Form = list[Expression]  # a lowered expression for each equation
-
 
 class SystemProblem:
     """The equations E = 0, or in a run u̇ = E, with their conditions. Creating one is collective.

@@ -16,6 +16,7 @@ from ...errors import ProblemError
 from ...fields.sampling.interpolators import interpolator_for
 from ...fields.space import Space
 from ...formats.full import FullTensor
+from ...formats.mode_product import dense
 from ...formats.tensor import Tensor
 from ...parallel.slabs import Slabs
 from ..lifting import Lifting
@@ -64,14 +65,14 @@ class UnknownSpace:
 
     def trials(self, axis: int, order: int = 0, side: int = 0) -> Array:
         """A derivative of the trial functions on the grid, or with a `side` at that end."""
-        return _dense(self._quadrature.synthesis(axis, order, side) @ self.functions[axis])
+        return dense(self._quadrature.synthesis(axis, order, side) @ self.functions[axis])
 
     def tests(self, axis: int, order: int = 0, side: int = 0) -> Array:
         """The same for the test functions."""
         if self._trial is None:
             return self.trials(axis, order, side)
         own = _test_functions(self._trial.axes[axis], self._constraints[axis])
-        return _dense(self._quadrature.synthesis(axis, order, side) @ own)
+        return dense(self._quadrature.synthesis(axis, order, side) @ own)
 
     def values(self, axis: int, order: int = 0, side: int = 0) -> AxisMatrix:
         """`trials`, for stacks."""
@@ -96,7 +97,7 @@ class UnknownSpace:
 
     def projected(self, coefficients: Array) -> Array:
         """The unknowns of a stack of trial functions, from their coefficients. Collective."""
-        for axis, functions in enumerate(map(_dense, self.functions)):
+        for axis, functions in enumerate(map(dense, self.functions)):
             scales = 1 / np.linalg.norm(functions, axis=0)
             reader = scales[:, None] * np.linalg.pinv(functions * scales)
             coefficients = AxisMatrix(reader, axis, self._comm)(coefficients)
@@ -164,7 +165,3 @@ def _test_functions(axis: ConstrainedBasis, constraints: list[Constraint]) -> Ma
     x = axis.basis.points[:, None]
     jacobi = eval_jacobi(np.arange(axis.unknowns), low, high, x)
     return axis.basis.to_coefficients((1 - x) ** low * (1 + x) ** high * jacobi)
-
-
-def _dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)

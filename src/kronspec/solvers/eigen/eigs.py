@@ -15,7 +15,6 @@ from ...discretize.problem import SAFE_UNITS, Problem
 from ...equations.operators import Id, Operator, as_operator
 from ...equations.system import as_linear_pencil, is_system, refuse_time
 from ...errors import ConvergenceError, ProblemError, warn_inaccurate
-from ...fields.grid import Grid
 from ...fields.request import Request
 from ...fields.sampling.data import as_number
 from ...parallel.collective import collective_errors, require_same
@@ -29,12 +28,11 @@ from ..piece_adaptivity import adaptivity_for
 from ..system.entry import as_single, eigs_of_system, read_system
 from .attempt import EigenAttempt
 from .driver import EigenDriver
+from .refusals import SPURIOUS, require_homogeneous
 from .scaling import Scaling, nearer_target
 
 # SLEPc takes a vector for a null vector by an absolute test, so the operator is kept large.
 _SAFE_UNITS = 1e-2, SAFE_UNITS[1]
-_SPURIOUS = 0.25  # the relative error at which a mode owes more to the truncation than to the PDE
-_FACE_POINTS = 20  # along each axis, to see whether boundary data is zero
 
 
 @entry_point
@@ -105,7 +103,7 @@ def eigs(
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
-        _require_homogeneous(problem)
+        require_homogeneous(problem, problem.all_constraints)
 
         search = partial(_search, count=int(k), request=request, options=settings)
         found = None
@@ -199,16 +197,6 @@ def _search_scaled(
     return found
 
 
-def _require_homogeneous(problem: Problem) -> None:
-    for constraint in problem.all_constraints:
-        data = problem.boundary_data(constraint)
-        if data.constant == 0:
-            continue
-        face = Grid.scattered(problem.box, _FACE_POINTS, problem.comm).on_face(constraint.face)
-        if data.all_values(face).any():
-            raise ProblemError(f"eigs needs homogeneous conditions, but {data.label} is not 0")
-
-
 def _refuse_spurious(attempt: EigenAttempt) -> None:
     worst = attempt.accuracy
     if attempt.is_hopeless:
@@ -218,7 +206,7 @@ def _refuse_spurious(attempt: EigenAttempt) -> None:
             f"number of {condition:.0e} or more, and would be spurious. Strong convection "
             "is the usual cause, where it is no gradient and so cannot be scaled away"
         )
-    if worst.truncation > _SPURIOUS * worst.scale:
+    if worst.truncation > SPURIOUS * worst.scale:
         value = attempt.values[np.argmax([one.accuracy.relative for one in attempt.solutions])]
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: the eigenfunction "

@@ -1,6 +1,6 @@
 """Solving an equation for an error, of which a digit or two are enough."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -30,11 +30,16 @@ _RTOL, _LEAST_RTOL = 1e-4, 1e-12
 _ENOUGH = 1e-2  # an iteration that stalls below this relative residual has still told the size
 
 
-def error_options(options: SolverOptions) -> SolverOptions:
-    """The options of the solves for an error. `options` must be active."""
+def error_options(
+    options: SolverOptions, inherited: str = _INHERITED, defaults: Mapping[str, Any] | None = None
+) -> SolverOptions:
+    """The options of the solves for an error. `options` must be active.
+
+    They keep those whose names match `inherited`. The `defaults` are by default a KSP's.
+    """
     own = {name.removeprefix(PREFIX): value for name, value in options.matching(PREFIX).items()}
-    inherited = options.matching(_INHERITED) | own
-    return SolverOptions(inherited, options.prefix + PREFIX, krylov.option_defaults())
+    given = options.matching(inherited) | own
+    return SolverOptions(given, options.prefix + PREFIX, defaults or krylov.option_defaults())
 
 
 class ErrorSolver:

@@ -10,7 +10,7 @@ from ...basis.pieces.refinement import Tails, enriched, is_exhausted
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.lifting import Lifting
 from ...discretize.weak.survey import singular_loci
-from ...fields.box import box_offset
+from ...fields.box import Box, box_offset
 from ...fields.field import Field
 from ...fields.pieces.refiner import axis_errors, with_bases
 from ...fields.pieces.tails import NOISE, largest_value, tails_of
@@ -28,6 +28,11 @@ _MINOR = 1 / 100  # a piece with this share of the worst error needs only the le
 # The share of an error that a finer space leaves is taken to lie between these. Decay is not
 # trusted for a faster convergence, and a slower cannot be told.
 _LEAST_LEFT, _MOST_LEFT = 0.1, 0.75
+
+
+def transform_rounding(box: Box) -> float:
+    """The relative error that a solve's transforms leave on a box."""
+    return _ROUNDING + box_offset(box) * EPS
 
 
 def accuracy_from_tails(
@@ -50,7 +55,7 @@ def accuracy_from_tails(
         by_axis=by_axis,
         is_decayed=by_axis == 0,
         is_final=False,
-        rounding=(_ROUNDING + box_offset(problem.box) * EPS) * scale,
+        rounding=transform_rounding(problem.box) * scale,
         solver=solver_error * scale,
         cautions=discrete.cautions,
         products=[tail.products for tail in tails],

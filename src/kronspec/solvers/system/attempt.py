@@ -14,7 +14,7 @@ from ...discretize.system.evaluation import Evaluation, Instant
 from ...discretize.system.problem import SystemProblem
 from ...discretize.system.unknown_space import LOST_DEGREES
 from ...errors import Caution, Severity
-from ...fields.box import box_offset, volume
+from ...fields.box import volume
 from ...fields.pieces.left_out import Locus
 from ...fields.pieces.refiner import axis_errors
 from ...fields.pieces.tails import NOISE, tails_of
@@ -22,9 +22,9 @@ from ...fields.space import Space
 from ..accuracy import Accuracy
 from ..estimator.attempt import Attempt, Solution
 from ..estimator.finer_space import Surveyed
+from ..estimator.pieces import transform_rounding
 from .balance import Balance
 
-_ROUNDING = 8 * EPS  # what the transforms leave, relative to an unknown
 _MULTIPLIER_NOISE = 30  # times that of the others, since it balances their derivatives
 _LEAST_MULTIPLIER_TOL = 1e-11  # which is what that noise comes to in a corner
 _TAIL_GAIN = 2  # the error over the first coefficient that is missing
@@ -53,9 +53,11 @@ def guessed_accuracy(
 ) -> Accuracy:
     """What decay says of one unknown, whose solver has left a relative `error`. Collective."""
     space, problem, tensor = system.space, system.problem, system.field(slab)._tensor
-    tails, noise = tails_of(space, tensor, left_out), max(NOISE, error) * scale
-    if not problem.has_pieces:
-        tails = [tail._replace(profile=own) for tail, own in zip(tails, tensor.profiles())]
+    noise = max(NOISE, error) * scale
+    if problem.has_pieces:
+        tails = tails_of(space, tensor, left_out)
+    else:
+        tails = [Tails(own, np.zeros((0, len(own))), noise) for own in tensor.profiles()]
     if problem.structure.is_multiplier[index]:
         tails = [_continued(tail, basis) for tail, basis in zip(tails, system.quadrature.bases)]
         noise *= _MULTIPLIER_NOISE
@@ -76,7 +78,7 @@ def guessed_accuracy(
         by_axis=by_axis,
         is_decayed=by_axis == 0,
         is_final=False,
-        rounding=(_ROUNDING + box_offset(space.box) * EPS) * scale,
+        rounding=transform_rounding(space.box) * scale,
         solver=error * scale * (error > problem.request.tol / 2),
         left_out=[*left_out],
         cautions=list(dict.fromkeys(problem.cautions)),

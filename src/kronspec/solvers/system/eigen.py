@@ -17,10 +17,10 @@ from ...discretize.system.problem import SystemProblem
 from ...discretize.system.stacks import largest
 from ...errors import ProblemError, warn_inaccurate
 from ...fields.field import Field
-from ...fields.grid import Grid
 from ...fields.space import Space
 from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
+from ..eigen.refusals import SPURIOUS, require_homogeneous
 from ..estimator.attempt import Solution
 from ..limits import require_room
 from .adaptivity import first_space, halved
@@ -30,9 +30,7 @@ from .linear_solver import error_options
 from .pencil import EQUAL, Modes, Pencil, Vectors
 
 _GOAL_SHARE, _MOST_STEPS, _STEP_RTOL, _ERROR_RTOL = 0.1, 6, 1e-4, 2e-2
-_SPURIOUS = 0.25  # the relative error at which a mode owes more to the truncation than to the PDE
 _TRUSTED = 1e-2  # below this one, a space has shown all the wanted modes, and none is sought again
-_FACE_POINTS = 20  # along each axis, to see whether boundary data is zero
 
 
 def eigenpairs(
@@ -40,7 +38,7 @@ def eigenpairs(
 ) -> tuple[Array, list[list[Field]]]:
     """The eigenvalues, and for each a field for each unknown. Collective."""
     request = problem.request
-    _require_homogeneous(problem)
+    require_homogeneous(problem, problem.imposed)
     # Each half wave needs about two points.
     least = [math.ceil(2 * count ** (1 / problem.dim)) + 4] * problem.dim
     adaptivity, space = first_space(problem, least_degree=least)
@@ -50,7 +48,7 @@ def eigenpairs(
         driver.solve_on(coarser, SEARCH_TOL)
     last = adaptivity.refine(space, lambda own: driver.solve_on(own, _GOAL_SHARE * request.tol))
     worst = last.primal_accuracy
-    if worst.truncation > _SPURIOUS * worst.scale:
+    if worst.truncation > SPURIOUS * worst.scale:
         raise ProblemError(
             f"degree {worst.degree} is too low for these eigenvalues: an eigenfunction is not "
             "resolved at all, so its value may be spurious"
@@ -65,14 +63,6 @@ def eigenpairs(
     values = driver.modes.values[:count]
     values = values if values.imag.any() or problem.dtype.kind == "c" else values.real
     return values, [fields[k : k + size] for k in range(0, len(fields), size)]
-
-
-def _require_homogeneous(problem: SystemProblem) -> None:
-    grid = Grid.scattered(problem.box, _FACE_POINTS, problem.comm)
-    for constraint in problem.imposed:
-        data = problem.boundary_data(constraint)
-        if data.all_values(grid.on_face(constraint.face)).any():
-            raise ProblemError(f"eigs needs homogeneous conditions, but {data.label} is not 0")
 
 
 class _Driver:
@@ -130,7 +120,7 @@ class _Driver:
         errors = np.reshape(each, (self._count, -1)).max(axis=1)
         before, self._suspects = (
             self._suspects,
-            self.modes.values[: self._count][errors > _SPURIOUS],
+            self.modes.values[: self._count][errors > SPURIOUS],
         )
         self._suspects = broadcast(attempt.space.comm, self._suspects)
         for value in self._suspects:

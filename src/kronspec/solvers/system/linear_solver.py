@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from ..._types import Array
+from ...discretize.system.discrete_system import DiscreteSystem
 from ...discretize.system.equations import Equations
 from ...discretize.system.evaluation import Evaluation
 from ...errors import ConvergenceError
@@ -12,24 +13,22 @@ from ...petsc.blocks import create_block_mat, write_parts
 from ...petsc.error_translation import reason_name
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
-from ..estimator.error_solver import PREFIX
+from ..estimator import error_solver
 from .jacobian import MOST_DENSE, Jacobian, has_chosen_pc, option_defaults
 
 _LEAST_RTOL = 1e-13
 _ENOUGH = 30  # an iteration that stalls within this factor of its goal has still done its job
 
 
-def prefers_dense(equations: Equations, options: SolverOptions, most: int = MOST_DENSE) -> bool:
+def prefers_dense(system: DiscreteSystem, options: SolverOptions, most: int = MOST_DENSE) -> bool:
     """Whether to start with dense factors, which along a line cost less than decompositions."""
-    system = equations.system
     return system.space.dim == 1 and system.size <= most and not has_chosen_pc(options)
 
 
 def error_options(options: SolverOptions, names: list[str]) -> SolverOptions:
     """The options of the solves for an error, with a run's scheme. `options` must be active."""
-    own = {name.removeprefix(PREFIX): value for name, value in options.matching(PREFIX).items()}
-    scheme = options.matching(r"ts_(?!.*(monitor|view))")
-    return SolverOptions(scheme | own, options.prefix + PREFIX, option_defaults(names))
+    scheme = r"ts_(?!.*(monitor|view))"
+    return error_solver.error_options(options, scheme, option_defaults(names))
 
 
 class LinearSolver:
@@ -49,7 +48,7 @@ class LinearSolver:
     ) -> None:
         self._equations, self._at, self._sizes, self._options = equations, at, sizes, options
         self.iterations, self._dtype = 0, dtype
-        self._start(is_dense or prefers_dense(equations, options))
+        self._start(is_dense or prefers_dense(equations.system, options))
 
     def _start(self, is_dense: bool) -> None:
         equations, prefix = self._equations, self._options.prefix

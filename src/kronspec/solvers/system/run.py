@@ -15,8 +15,7 @@ from ...discretize.system.stacks import largest
 from ...errors import ConvergenceError, ProblemError
 from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
-from .jacobian import has_chosen_pc
-from .linear_solver import error_options
+from .linear_solver import error_options, prefers_dense
 from .newton import Newton
 
 _MOST_DENSE = 1500  # unknowns along a line, for which new LU factors in each step take a second
@@ -47,9 +46,7 @@ class Run(ABC):
         self.state, self.velocity = given[:count], given[count:]
         self.time, self.steps, self.iterations, self.error, self.residual = 0.0, 0, 0, 0.0, 0.0
         self.sizes = largest(self.state, system.comm) * ~self._is_multiplier
-        self.is_dense = (
-            system.space.dim == 1 and system.size <= _MOST_DENSE and not has_chosen_pc(options)
-        )
+        self.is_dense = prefers_dense(system, options, _MOST_DENSE)
         self._is_consistent = False
 
     @property
