@@ -1,7 +1,8 @@
 """The invariant subspace of the eigenvalues nearest a target, by SLEPc's shift-and-invert."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,21 @@ _EPS_TOL_SHARE, _LEAST_EPS_TOL = 1 / 10, 1e-14
 _MAX_RESTARTS, _MAX_POWER_STEPS = 300, 5000
 # Vectors in a Krylov space: beyond twice the count, and at least, in a first or a later search.
 _SPARE_VECTORS, _FIRST_VECTORS, _LATER_VECTORS = 8, 16, 20
+
+
+@contextmanager
+def destroyable_after_failure(eps: Any) -> Iterator[None]:
+    """A block around an EPS's solve, after an exception in which the EPS can still be destroyed.
+
+    SLEPc cannot destroy its small dense solver in mid-step, so an extra reference keeps that.
+    """
+    dense = eps.getDS()
+    dense.incRef()
+    try:
+        yield
+        dense.decRef()
+    finally:
+        dense.destroy()
 
 
 @dataclass
@@ -273,13 +289,8 @@ class _Search:
         if self._basis:
             eps.setDeflationSpace(self._basis.vecs)
         eps.setInitialSpace([start])
-        # SLEPc cannot destroy its small dense solver after an exception in mid-step, so an extra
-        # reference leaves that alive.
-        dense = self._owned(eps.getDS())
-        dense.incRef()
-        with self._choice.watching():
+        with destroyable_after_failure(eps), self._choice.watching():
             eps.solve()
-        dense.decRef()
         self._iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             reason = reason_name(load_slepc().EPS.ConvergedReason, eps.getConvergedReason())

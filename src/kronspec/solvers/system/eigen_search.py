@@ -17,6 +17,7 @@ from ...petsc.blocks import write_parts
 from ...petsc.error_translation import petsc_callback
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc, load_slepc
+from ..eigen.shift_invert import destroyable_after_failure
 from .pencil import Modes, Pencil, Vectors
 
 SEARCH_TOL, _SOLVE_RTOL, _MOST_RESTARTS = 1e-5, 1e-6, 200
@@ -121,7 +122,8 @@ def _search(
         if eps.getST().getType() not in (None, SLEPc.ST.Type.SHIFT):
             raise ProblemError("a system takes no -st_type: kronspec shifts and inverts it itself")
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        eps.solve()
+        with destroyable_after_failure(eps):
+            eps.solve()
         if not eps.getConverged():
             raise ConvergenceError("SLEPc found no eigenvalue: a target nearer to one may help")
         values, vectors = [], []
