@@ -190,6 +190,7 @@ def test_a_system_is_saved_by_name(shared_path):
     assert ks.load(shared_path / "both.h5")[v](0.3, 0.4) == result["v"](0.3, 0.4)
 
 
+@on_two
 def test_the_lowest_stokes_eigenvalue_comes_three_times():
     values, modes = ks.eigs({k: -e for k, e in flow(3, 1, 0).items()}, 3, degree=14)
     assert values == pytest.approx([15.543354] * 3, abs=2e-6)

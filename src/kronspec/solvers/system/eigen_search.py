@@ -122,6 +122,10 @@ def _search(
         if eps.getST().getType() not in (None, SLEPc.ST.Type.SHIFT):
             raise ProblemError("a system takes no -st_type: kronspec shifts and inverts it itself")
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        # An earlier search's start has nothing left of the copies that it did not find.
+        seed = basis[0].shape[1] if basis else 0, pencil.comm.rank
+        write_parts(real, [np.random.default_rng(seed).standard_normal(sum(layout.sizes))])
+        eps.setInitialSpace([real])
         with destroyable_after_failure(eps):
             eps.solve()
         if not eps.getConverged():
