@@ -14,7 +14,7 @@ from .equations.conditions import (
 )
 from .equations.expression import TIME as t  # noqa: F401
 from .equations.expression import Unknown, x, y, z  # noqa: F401
-from .equations.operators import Dn, Dx, Dy, Dz, Id, div_grad, laplacian
+from .equations.operators import D, Dn, Dx, Dy, Dz, Id, div_grad, laplacian
 from .errors import AccuracyWarning, ConvergenceError, ProblemError
 from .fields.field import Field
 from .fields.sampling.data import Separable
@@ -38,6 +38,7 @@ __all__ = [
     "Bounded",
     "Condition",
     "ConvergenceError",
+    "D",
     "Delta",
     "Dirichlet",
     "Dn",

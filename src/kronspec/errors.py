@@ -3,13 +3,15 @@
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from enum import Enum
 from types import FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130  # exit statuses; the last is the shell's for SIGINT
 # The end of each message about a fault that pieces would cure.
 BREAKS_ADVICE = "breaks='auto' would cut the box into pieces to follow that"
+_SHOWN_ENTRIES = 3  # at each end of a long tuple
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -43,6 +45,14 @@ class Caution(NamedTuple):
 def counted(count: int, noun: str) -> str:
     """A count with its noun, in the plural unless it is 1, for messages."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def brief(entries: Sequence[Any]) -> str:
+    """A tuple for a message, with only the ends of a long one."""
+    words = [*map(str, entries)]
+    if len(words) > 2 * _SHOWN_ENTRIES + 1:
+        words[_SHOWN_ENTRIES:-_SHOWN_ENTRIES] = [f"… {len(words) - 2 * _SHOWN_ENTRIES} more …"]
+    return f"({', '.join(words)}{',' * (len(words) == 1)})"
 
 
 def exit_status(error: BaseException) -> int:

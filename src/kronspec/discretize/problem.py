@@ -11,9 +11,7 @@ import numpy as np
 from .._types import Shape
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..equations.conditions import Constraint, assign_constraints
-from ..equations.expression import NORMAL, U
 from ..equations.operators import Operator
-from ..equations.strong_form import orders_along
 from ..errors import Caution, ProblemError
 from ..fields.box import axis_name
 from ..fields.grid import Grid
@@ -26,6 +24,7 @@ from ..formats.scaling import power_of_two_near
 from ..parallel.collective import collective_errors, require_same
 from .binding import Binder
 from .coefficients import Coefficient, Coefficients, Orders
+from .operator_checks import orders_of, outline, require_lower_orders
 from .scales import Scales
 from .varying_weights import with_mean_weights
 from .weak.form import WeakForm, needs_weak_form
@@ -169,7 +168,7 @@ class Problem:
         self.cautions: list[Caution] = []
         self._boundary_samplers: dict[int, Sampler] = {}
         with collective_errors(self.comm):
-            self.orders = self._orders_of(operator, "L")
+            self.orders = orders_of(operator, self.dim, "L")
             self._moving = operator if timing is not None and operator._moves else None
             with self._naming_default_box(request):
                 self.constraints = assign_constraints(bc, self.orders)
@@ -183,9 +182,9 @@ class Problem:
                 self._check_arguments(operator, preconditioner)
         require_same(
             self.comm,
-            L=_outline(operator),
-            B=_outline(mass),
-            preconditioner=_outline(preconditioner),
+            L=outline(operator),
+            B=outline(mass),
+            preconditioner=outline(preconditioner),
             bc=[
                 (c.place, c.row, callable(c.data) or c.data, not c.varying)
                 for c in self.all_constraints
@@ -325,29 +324,6 @@ class Problem:
                 degree[face.axis] = max(degree[face.axis], seen)
         return tuple(degree)
 
-    def _orders_of(self, operator: Any, label: str) -> Shape:
-        """The order along each axis of what should be an operator on this box."""
-        if not isinstance(operator, Operator):
-            raise ProblemError(
-                f"{label} must be an operator, such as laplacian() or Dx**2 + Id, not {operator!r}"
-            )
-        terms = operator._monomials
-        if names := sorted(operator._expression.unknowns - U.unknowns):
-            raise ProblemError(
-                f"{label} has the unknown {names[0]} in a coefficient, so apply it to its unknown, "
-                f"as in div_grad(1 + {names[0]}**2)({names[0]})"
-            )
-        if any(NORMAL in term.axes for term in terms):
-            raise ProblemError(f"{label} has a Dn, which only a Condition can have")
-        if not terms:
-            raise ProblemError(f"{label} is the zero operator")
-        if beyond := [axis for term in terms for axis in term.axes if axis >= self.dim]:
-            raise ProblemError(
-                f"{label} differentiates along {axis_name(min(beyond))}, but the box has "
-                f"dimension {self.dim}; laplacian and div_grad take dim={self.dim}"
-            )
-        return tuple(map(max, zip(*(orders_along(term.axes, self.dim) for term in terms))))
-
     @contextmanager
     def _naming_default_box(self, request: Request) -> Iterator[None]:
         """Begin a refusal with its likely cause, if L lacks an axis of a box that was not given."""
@@ -376,7 +352,7 @@ class Problem:
 
     def _check_arguments(self, operator: Operator, preconditioner: Any) -> None:
         if preconditioner is not None:
-            orders = self._orders_of(preconditioner, "the preconditioner")
+            orders = orders_of(preconditioner, self.dim, "the preconditioner")
             if orders != self.orders:
                 raise ProblemError(f"the preconditioner must have the orders of L, {self.orders}")
         for term in operator._monomials:
@@ -415,9 +391,8 @@ class Problem:
         if operator is None:
             return None
         with collective_errors(self.comm):
-            orders = self._orders_of(operator, label)
-        if any(its > mine for its, mine in zip(orders, self.orders)):
-            raise ProblemError(f"{label} must not exceed the orders of L, {self.orders}")
+            orders = orders_of(operator, self.dim, label)
+        require_lower_orders(orders, self.orders, label)
         return {key: divided(c, self.weight) for key, c in self._bound(operator, label).items()}
 
     def _bound(self, operator: Operator, label: str) -> dict[Orders, Coefficient]:
@@ -426,10 +401,3 @@ class Problem:
         with collective_errors(self.comm):
             self.weak.terms[label] = self.weak.binder.bind(operator)
         return frozen_coefficients(self.weak.terms[label])
-
-
-def _outline(operator: Operator | None) -> Any:
-    """What can be compared of an operator between processes: all but its callables."""
-    if operator is None:
-        return None
-    return [(term.scalar, term.axes, len(term.factors)) for term in operator._monomials]

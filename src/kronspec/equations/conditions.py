@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._types import Shape
 from ..basis.interface import BoundaryRow
 from ..errors import ProblemError, counted
-from ..fields.box import Face, axis_name, axis_names
+from ..fields.box import MAX_GRID_DIMENSION, Face, axis_name, axis_names, lettered
 from ..fields.sampling.data import Data, as_number
 from .expression import NORMAL, Derivative, Expression, as_expression
 
@@ -203,10 +203,15 @@ def conditions_by_face(bc: Any, dim: int) -> dict[Face, list[BoundaryCondition]]
     """The conditions that a user's `bc` gives each face."""
     table = bc if isinstance(bc, Mapping) else {"*": Dirichlet(0) if bc is None else bc}
     known = [name + side for name in axis_names(dim) for side in ("-", "+", "")] + ["*"]
-    for key in table:
-        if key not in known:
-            raise ProblemError(f"unknown face {key!r}; this box has {', '.join(map(repr, known))}")
-    listed = {key: _as_list(key, value) for key, value in table.items()}
+    listed = {}
+    for key, value in table.items():
+        if lettered(key) not in known:
+            names = ", ".join(map(repr, known))
+            names = names if dim <= MAX_GRID_DIMENSION else f"'0-', '0+', '0', …, '{dim - 1}', '*'"
+            raise ProblemError(f"unknown face {key!r}; this box has {names}")
+        if lettered(key) in listed:
+            raise ProblemError(f"bc names {lettered(key)!r} twice, the second time as {key!r}")
+        listed[lettered(key)] = _as_list(key, value)
     faces = [Face(axis, side) for axis in range(dim) for side in (-1, 1)]
     return {f: next((listed[key] for key in face_keys(f) if key in listed), []) for f in faces}
 

@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import ProblemError
-from ..fields.box import MAX_DIMENSION, axis_name
+from ..fields.box import MAX_GRID_DIMENSION, axis_name
 from ..fields.field import Field
 from ..fields.sampling.data import Data, as_number, depends_on_time
 from .calculus import frozen, substitute
@@ -117,6 +117,7 @@ def _as_text(term: Monomial) -> str:
     for axis in sorted(set(term.axes)):
         order = term.axes.count(axis)
         name = "Dn" if axis == NORMAL else f"D{axis_name(axis)}"
+        name = name if axis < MAX_GRID_DIMENSION else f"D({axis})"
         parts.append(f"{name}**{order}" if order > 1 else name)
     return "*".join(parts if term.axes else [*parts, "Id"])
 
@@ -131,13 +132,23 @@ def as_operator(value: Any) -> Operator:
     return Operator(coefficient * U)
 
 
-def derivative_along(axis: int) -> Operator:
-    return Operator(Derivative(U, axis))
+def D(k: int) -> Operator:
+    """The derivative along axis k, counted from 0, so that ``D(0)`` is `Dx`.
+
+    Examples
+    --------
+    >>> import kronspec as ks
+    >>> ks.D(2) ** 2 + ks.D(7)
+    Dz**2 + D(7)
+    """
+    if not isinstance(k, Integral) or isinstance(k, bool) or k < 0:
+        raise ProblemError(f"D takes the number of an axis, from 0 up, not {k!r}")
+    return Operator(Derivative(U, int(k)))
 
 
 Id = Operator(U)
-Dx, Dy, Dz = map(derivative_along, range(3))
-Dn = derivative_along(NORMAL)
+Dx, Dy, Dz = map(D, range(3))
+Dn = Operator(Derivative(U, NORMAL))
 
 
 def div_grad(a: Data, dim: int = 3) -> Operator:
@@ -149,9 +160,9 @@ def div_grad(a: Data, dim: int = 3) -> Operator:
     >>> ks.div_grad(2, dim=2)
     2*Dx**2 + 2*Dy**2
     """
-    if dim not in range(1, MAX_DIMENSION + 1):
-        raise ProblemError(f"dim must be 1 to {MAX_DIMENSION}, not {dim!r}")
-    return reduce(Operator.__add__, (d * a * d for d in map(derivative_along, range(dim))))
+    if not isinstance(dim, Integral) or dim < 1:
+        raise ProblemError(f"dim must be a whole number from 1 up, not {dim!r}")
+    return reduce(Operator.__add__, (d * a * d for d in map(D, range(dim))))
 
 
 def laplacian(dim: int = 3) -> Operator:

@@ -11,7 +11,7 @@ import numpy as np
 from ..basis.decay import EPS
 from ..errors import ProblemError
 from ..formats.cp import CP
-from ..formats.format import FULL, Format
+from ..formats.format import FULL, TRAIN, TUCKER, Format
 from ..formats.tensor import Tensor
 from ..parallel.collective import collective_call, require_same
 from ..parallel.communicator import same_processes
@@ -23,6 +23,7 @@ from .field import Field
 from .products import product
 from .sampling.data import is_number
 from .space import Space
+from .trains.arithmetic import as_field, composed_trains, product_of_trains, sum_of_trains, train_of
 
 Operand = Field | complex
 
@@ -107,6 +108,8 @@ def _sum(first: Operand, second: Operand) -> Field:
     assert isinstance(u, Field)
     v = other if isinstance(other, Field) else _constant(u._space, other)
     space = _common_space([u, v])
+    if space.format is TRAIN:
+        return sum_of_trains(u, v)
     a, b = _moved(u, space), _moved(v, space)
     total = a + b
     if space.format.is_low_rank:
@@ -153,7 +156,10 @@ def _common_space(fields: Sequence[Field]) -> Space:
 
 def _common_format(combined: Space, spaces: Sequence[Space]) -> Format:
     """The format in which fields from some spaces are combined."""
-    low_rank = [space.format for space in spaces if space.format.is_low_rank]
+    if all(space.format is TRAIN for space in spaces):
+        return TRAIN
+    # Beside another format, a train has few enough axes to stand as a Tucker tensor.
+    low_rank = [TUCKER for space in spaces if space.format.is_low_rank]
     full_entries = max((s.entries for s in spaces if not s.format.is_low_rank), default=0)
     return (
         FULL
@@ -195,7 +201,11 @@ def _nonlinear(ufunc: np.ufunc, operands: Sequence[Any]) -> Field | tuple[Field,
         return _product(first, last)
     if ufunc in _POWERS and last in range(_HIGHEST_EXACT_POWER + 1):
         return _power(first, int(last.real)) * (1 + 0j if isinstance(last, complex) else 1)
-    if ufunc in (np.divide, np.reciprocal):
+    is_train = any(isinstance(a, Field) and a._space.format is TRAIN for a in operands)
+    compose = composed_trains if is_train else composed
+    if is_train:
+        pass  # which has no extrema to check at: a pole shows in the cross's own check
+    elif ufunc in (np.divide, np.reciprocal):
         require_no_zero(last, "the divisor")
     elif ufunc in _POWERS and not isinstance(last, Field) and last.real < 0:
         require_no_zero(first, "the base of a negative power")
@@ -205,9 +215,9 @@ def _nonlinear(ufunc: np.ufunc, operands: Sequence[Any]) -> Field | tuple[Field,
         require_no_zero(composed(np.cos, operands, "cos of the field"), "the cosine in tan")
     label = "the quotient" if ufunc is np.divide else f"{name} of the field"
     if ufunc.nout == 1:
-        return composed(ufunc, operands, label)
+        return compose(ufunc, operands, label)
     outputs = (partial(_output, ufunc, index) for index in range(ufunc.nout))
-    return tuple(composed(output, operands, label) for output in outputs)
+    return tuple(compose(output, operands, label) for output in outputs)
 
 
 def _output(ufunc: np.ufunc, index: int, *values: Any) -> Any:
@@ -215,6 +225,8 @@ def _output(ufunc: np.ufunc, index: int, *values: Any) -> Any:
 
 
 def _product(u: Field, v: Field) -> Field:
+    if u._space.format is TRAIN:
+        return as_field(product_of_trains(train_of(u), train_of(v), u._space), u._space)
     with np.errstate(over="ignore", invalid="ignore"):
         result = Field(*product(u._space, u._tensor, v._space, v._tensor))
         if not broadcast(u._space.comm, math.isfinite(result._tensor.norm())):

@@ -1,17 +1,18 @@
 """Boxes, their axes and their faces."""
 
 import math
+import re
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..basis.interval import Interval
-from ..errors import ProblemError
+from ..errors import ProblemError, brief
 
 Box = tuple[Interval, ...]
 
-MAX_DIMENSION = 3
+MAX_GRID_DIMENSION = 3  # past which only a train holds a tensor, and no grid is surveyed
 DEFAULT_BOX: Box = (Interval(-1.0, 1.0),) * 3
 _LETTERS = "xyz"
 
@@ -45,10 +46,9 @@ def as_box(box: Any) -> Box:
         ends = ends.astype(float) if ends.dtype.kind in "iufO" else np.empty(0)
     except (TypeError, ValueError):
         ends = np.empty(0)
-    if ends.ndim != 2 or ends.shape[1] != 2 or not 1 <= len(ends) <= MAX_DIMENSION:
+    if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
         raise ProblemError(
-            f"box must be 1 to {MAX_DIMENSION} pairs (low, high), such as [(0, 1), (0, 2)], "
-            f"not {box!r}"
+            f"box must be a pair (low, high) for each axis, such as [(0, 1), (0, 2)], not {box!r}"
         )
     for axis, (low, high) in enumerate(ends.tolist()):
         if not math.isfinite(high - low):
@@ -64,18 +64,27 @@ def as_axis(axis: Any, dim: int) -> int:
     names = axis_names(dim)
     if isinstance(axis, str) and axis in names:
         return names.index(axis)
+    if isinstance(axis, str) and axis in map(str, range(dim)):
+        return int(axis)
     if isinstance(axis, Integral) and -dim <= int(axis) < dim:
         return int(axis) % dim
-    raise ProblemError(f"axis must be 0 to {dim - 1} or one of {names}, not {axis!r}")
+    raise ProblemError(f"axis must be 0 to {dim - 1} or one of {list(_LETTERS[:dim])}, not {axis!r}")
 
 
 def as_face(name: Any, dim: int) -> Face:
     """The face that a user gave by its name, such as "x+"."""
     faces = [Face(axis, side) for axis in range(dim) for side in (-1, 1)]
     names = [face.name for face in faces]
-    if not isinstance(name, str) or name not in names:
-        raise ProblemError(f"face must be one of {names}, not {name!r}")
-    return faces[names.index(name)]
+    if not isinstance(name, str) or lettered(name) not in names:
+        raise ProblemError(f"face must be one of {brief([*map(repr, names)])}, not {name!r}")
+    return faces[names.index(lettered(name))]
+
+
+def lettered(key: Any) -> Any:
+    """The name of an axis or a face, with its letter in place of its number if it has one."""
+    text = str(key) if isinstance(key, Integral) and not isinstance(key, bool) else key
+    found = re.fullmatch(r"(\d+)([-+]?)", text) if isinstance(text, str) else None
+    return axis_name(int(found[1])) + found[2] if found else key
 
 
 def volume(box: Box) -> float:

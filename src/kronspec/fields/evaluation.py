@@ -10,6 +10,7 @@ from .._types import Array, Shape
 from ..basis.interval import Interval
 from ..errors import ProblemError
 from ..formats.tensor import Tensor, apply_to_columns
+from ..formats.trains.train import TensorTrain
 from ..parallel.collective import checked_allgather, collective_errors
 from ..parallel.messages import broadcast
 from .box import Box, axis_name
@@ -112,6 +113,10 @@ def _values(space: Space, tensor: Tensor, points: list[Array]) -> Array:
         return np.zeros(shape)
     if (line := on_long_line(space, tensor, points)) is not None:
         return line.reshape(shape)
+    if isinstance(tensor, TensorTrain) and max(x.size for x in points) <= _LONG_LINE:
+        # A train's partial products need span only the coordinates that they have met.
+        rows = [b.vandermonde(x.ravel()).reshape(*x.shape, -1) for b, x in zip(space.bases, points)]
+        return tensor.contracted_by_rows(rows)
     batch = max(_SMALLEST_BATCH, _VANDERMONDE_ENTRIES // max(space.shape))
     varying = [axis for x in points for axis, n in enumerate(x.shape) if n > 1]
     is_grid = len(varying) == len(set(varying))  # no two coordinates vary together

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
@@ -14,10 +15,12 @@ from .._types import Array, Comm, Shape
 from ..basis.interface import Basis
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.polynomial import ChebyshevBasis
-from ..errors import ProblemError
+from ..errors import ProblemError, brief
+from ..formats.format import TUCKER
 from ..formats.full import FullTensor
 from ..formats.scaling import power_of_two_near
 from ..formats.tensor import Tensor
+from ..formats.trains.train import TensorTrain
 from ..formats.tucker import Tucker
 from ..io import hdf5
 from ..parallel.collective import collective_call, collective_errors, require_same
@@ -27,7 +30,7 @@ from ..parallel.memory import memory_shortage
 from ..parallel.messages import broadcast
 from ..parallel.threads import limited_blas_threads
 from .approximation import approximate
-from .box import Box, as_axis, as_box, as_face
+from .box import MAX_GRID_DIMENSION, Box, as_axis, as_box, as_face
 from .evaluation import evaluate, on_long_line
 from .extrema import greatest, least
 from .grid import Grid
@@ -38,6 +41,7 @@ from .report import Report
 from .request import Request
 from .sampling.data import Data, TensorData
 from .space import Space
+from .trains.interpolation import interpolate_train
 from .views import plot
 
 
@@ -91,6 +95,10 @@ class Field(TensorData):
             comm = data._space.comm if comm is None else comm
         with collective_call(as_comm(comm), "interpolate"):
             request = Request(box, degree, tol, comm, max_degree, format, breaks)
+            if request.is_train:
+                space = request.space(request.degree or request.max_degree)
+                goals = request.tol, request.degree is not None, request.must_meet_tol
+                return cls(*interpolate_train(data, space, *goals, "the data"))
             return cls(*approximate(data, request))._simplified()
 
     @property
@@ -110,7 +118,7 @@ class Field(TensorData):
 
     @property
     def ranks(self) -> Shape | None:
-        """The Tucker ranks, or None in the full format."""
+        """The ranks of a Tucker core, or between the axes of a train. None in the full format."""
         return self._tensor.ranks
 
     @property
@@ -141,10 +149,12 @@ class Field(TensorData):
                 "a field with breaks has no single tensor of coefficients: restrict it to a box "
                 "within one piece first"
             )
-        size = self._space.dtype.itemsize * math.prod(self._space.shape)
+        size = min(self._space.dtype.itemsize * self._space.entries, sys.float_info.max)
         with self._collective("coefficients") as comm:
             if shortage := memory_shortage(size, comm):
-                raise ProblemError(f"all the coefficients of degree {self.degree} need {shortage}")
+                raise ProblemError(
+                    f"all the coefficients of degree {brief(self.degree)} need {shortage}"
+                )
             return self._tensor.to_array()
 
     @limited_blas_threads()
@@ -170,15 +180,13 @@ class Field(TensorData):
     def min(self) -> float:
         """The least value of a real field in the closed box, on either side of any cut."""
         with self._collective("min"):
-            self._require_real("minimum")
-            return least(self._space, self._tensor).value
+            return least(*self._searchable("minimum")).value
 
     @limited_blas_threads()
     def max(self) -> float:
         """The greatest value of a real field in the closed box, on either side of any cut."""
         with self._collective("max"):
-            self._require_real("maximum")
-            return greatest(self._space, self._tensor).value
+            return greatest(*self._searchable("maximum")).value
 
     def conj(self) -> "Field":
         """The complex conjugate."""
@@ -195,7 +203,7 @@ class Field(TensorData):
 
     @limited_blas_threads()
     def diff(self, axis: int | str) -> "Field":
-        """The derivative along an axis, given as 0, 1, 2 or "x", "y", "z"."""
+        """The derivative along an axis, given by its number from 0, or as "x", "y" or "z"."""
         try:
             axis = as_axis(axis, self._space.dim)
         except ProblemError as error:
@@ -260,10 +268,10 @@ class Field(TensorData):
         return _applied(ufunc, *inputs, method=method, **keywords)
 
     def __repr__(self) -> str:
-        ranks = f" and ranks {self.ranks}" if self.ranks else ""
+        ranks = f" and ranks {brief(self.ranks)}" if self.ranks else ""
         counts = " x ".join(str(len(cuts) + 1) for cuts in self.breaks)
         pieces = f" in {counts} pieces" if any(self.breaks) else ""
-        return f"<Field of degree {self.degree}{ranks} on {list(self.box)}{pieces}>"
+        return f"<Field of degree {brief(self.degree)}{ranks} on [{brief(self.box)[1:-1].rstrip(',')}]{pieces}>"
 
     def __copy__(self) -> "Field":
         return Field(self._space, self._tensor, self._report)
@@ -277,14 +285,19 @@ class Field(TensorData):
             )
         # Plain types only, so that a pickle outlives changes to the inner classes.
         box, tensor, report, pieces = self._record()
+        state = {"box": box, "report": report, "pieces": pieces}
+        if isinstance(tensor, TensorTrain):
+            return state | {"cores": tensor.cores}
         arrays = [tensor.core, *tensor.factors] if isinstance(tensor, Tucker) else [tensor.slab()]
-        return {"box": box, "arrays": arrays, "report": report, "pieces": pieces}
+        return state | {"arrays": arrays}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        first, *factors = state["arrays"]
-        tensor = (
-            Tucker(first, factors) if factors else FullTensor(first, first.shape, MPI.COMM_SELF)
-        )
+        tensor: Tensor
+        if "cores" in state:
+            tensor = TensorTrain(state["cores"])
+        else:
+            core, *factors = state["arrays"]
+            tensor = Tucker(core, factors) if factors else FullTensor(core, core.shape, MPI.COMM_SELF)
         record = hdf5.Record(state["box"], tensor, state["report"], state.get("pieces", {}))
         vars(self).update(vars(Field._of_record(record)))
 
@@ -334,11 +347,21 @@ class Field(TensorData):
         pieces = {k: (b.cuts, b.degrees) for k, b in enumerate(self._space.bases) if b.cuts}
         return hdf5.Record(np.array(self.box), self._tensor, report, pieces)
 
-    def _require_real(self, name: str) -> None:
+    def _searchable(self, name: str) -> tuple[Space, Tensor]:
+        """The space and the tensor in which to look for an extremum, or a refusal."""
         if self._space.dtype.kind == "c":
             raise ProblemError(
                 f"a complex field has no {name}: take that of its .real, its .imag or its abs()"
             )
+        if not isinstance(self._tensor, TensorTrain):
+            return self._space, self._tensor
+        if self._space.dim > MAX_GRID_DIMENSION:
+            raise ProblemError(
+                f"a field has a {name} only in up to {MAX_GRID_DIMENSION} dimensions, since no "
+                "search is sure to find it in more"
+            )
+        tensor = self._tensor.to_tucker()
+        return self._space.holding(tensor), tensor
 
     def _coefficients_in(self, space: Space) -> Tensor:
         return space.transferred(space.format.converted(self._tensor), self._space)
@@ -361,11 +384,15 @@ class Field(TensorData):
         return self._tensor.mode_products(maps).slab()
 
     def _low_rank_on(self, grid: Grid) -> Tucker | None:
-        if grid.box != self.box or not isinstance(self._tensor, Tucker):
+        if grid.box != self.box or not self._space.format.is_low_rank:
             return None
         maps = [basis.evaluation(x) for basis, x in zip(self._space.bases, grid.reference)]
-        values = self._tensor.mode_products(maps)
+        values = TUCKER.converted(self._tensor).mode_products(maps)
+        assert isinstance(values, Tucker)
         return Tucker(values.core, values.factors, grid.comm)
+
+    def _train_on(self, box: Box) -> TensorTrain | None:
+        return self._tensor if box == self.box and isinstance(self._tensor, TensorTrain) else None
 
     def _derivative_on(self, grid: Grid, orders: Shape) -> Array:
         """All the values of a derivative on a small grid, on every process."""

@@ -10,10 +10,10 @@ import numpy as np
 from .._types import Shape
 from ..basis.pieces.piecewise import narrowest
 from ..errors import ProblemError
-from ..formats.format import FORMATS, Format
+from ..formats.format import FORMATS, Format, TrainFormat
 from ..parallel.collective import collective_errors, require_same
 from ..parallel.communicator import as_comm
-from .box import Box, as_axis, as_box, axis_name
+from .box import MAX_GRID_DIMENSION, Box, as_axis, as_box, axis_name
 from .sampling.data import as_real
 from .space import REAL, Space
 
@@ -56,6 +56,12 @@ class Request:
             self.box, self.tol = as_box(box), as_tolerance(tol)
             self.degree = None if degree is None else as_degree(degree, len(self.box))
             self.format = as_format(format)
+            if len(self.box) > MAX_GRID_DIMENSION and not self.is_train:
+                raise ProblemError(
+                    f"the box has {len(self.box)} dimensions, and format={format!r} takes 1 to "
+                    f"{MAX_GRID_DIMENSION}. In solve, eigs and Field.interpolate, format='tt' takes "
+                    "any number"
+                )
             default = self.format.default_max_degree(len(self.box))
             limit = default if max_degree is None else max_degree
             self.max_degree = as_degree(limit, len(self.box), "max_degree")
@@ -75,6 +81,10 @@ class Request:
             format=self.format.name,
             breaks=self.breaks,
         )
+
+    @property
+    def is_train(self) -> bool:
+        return isinstance(self.format, TrainFormat)
 
     @property
     def finds_cuts(self) -> bool:

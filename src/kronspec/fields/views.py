@@ -8,14 +8,18 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .._types import Array
+from ..basis import chebyshev
 from ..basis.interface import Basis
 from ..errors import ProblemError
 from ..formats.tensor import Tensor
+from ..formats.trains.train import TensorTrain
 from ..io import animation, plots, vtk
 from ..io.atomic import FilePath
-from .box import axis_name, axis_names
+from .box import MAX_GRID_DIMENSION, axis_name, axis_names
 from .space import Space, by_piece
 from .systems import by_name, in_common_order
+from .trains.interpolation import peak_of
+from .trains.values import peak_profiles
 
 _PIXELS = {1: 964, 2: 241, 3: 241}  # along each axis of a panel, by dimension
 _PEAK_SEARCH_POINTS = 81  # odd, so that the centre is one of them
@@ -99,6 +103,9 @@ def _values(u: Viewable, lines: Iterable[Array], space: Space) -> Array:
 
 def _profiles(u: Viewable) -> dict[str, list[Array]]:
     """For each axis, the sizes of the coefficients on each piece."""
+    if isinstance(u._tensor, TensorTrain) and u._space.dim > MAX_GRID_DIMENSION:
+        profiles, length = peak_profiles(u._tensor)[0], max(u._space.shape)
+        return {"any axis": [np.max([chebyshev.resized(p, length) for p in profiles], axis=0)]}
     axes = zip(axis_names(u._space.dim), u._space.bases, u._tensor.profiles())
     return {name: by_piece(b, p) for name, b, p in axes}
 
@@ -118,6 +125,9 @@ def _line(basis: Basis, count: int) -> Array:
 
 def _slices(u: Viewable, space: Space, peak: Array | None) -> list[plots.Slice]:
     """The whole field, or the planes through a `peak`, on lines that suit `space`."""
+    if space.dim > MAX_GRID_DIMENSION:
+        assert peak is not None
+        return _slices_of_many_axes(u, space, peak)
     lines = {axis_name(k): _line(basis, _PIXELS[space.dim]) for k, basis in enumerate(space.bases)}
     if peak is None:
         return [plots.Slice("", lines, _values(u, lines.values(), space))]
@@ -130,6 +140,18 @@ def _slices(u: Viewable, space: Space, peak: Array | None) -> list[plots.Slice]:
     return slices
 
 
+def _slices_of_many_axes(u: Viewable, space: Space, peak: Array) -> list[plots.Slice]:
+    """The planes through a peak that the first, the middle and the last two axes span."""
+    slices = []
+    for first in (0, space.dim // 2 - 1, space.dim - 2):
+        plane = {k: _line(space.bases[k], _PIXELS[2]) for k in (first, first + 1)}
+        points: list[Any] = list(peak)
+        points[first : first + 2] = np.ix_(*plane.values())
+        lines = {f"axis {k}": line for k, line in plane.items()}
+        slices.append(plots.Slice(" through its peak", lines, np.asarray(u(*points), space.dtype)))
+    return slices
+
+
 def _peak(states: Iterable[Viewable], space: Space) -> Array | None:
     """The point where any |u| is largest, or None below three dimensions, which need no planes.
 
@@ -137,6 +159,10 @@ def _peak(states: Iterable[Viewable], space: Space) -> Array | None:
     """
     if space.dim < 3:
         return None
+    if space.dim > MAX_GRID_DIMENSION:
+        train = next(iter(states))._tensor
+        assert isinstance(train, TensorTrain)
+        return np.array([side.from_reference(x) for side, x in zip(space.box, peak_of(train))])
     lines = [_line(basis, _PEAK_SEARCH_POINTS) for basis in space.bases]
     sizes = reduce(np.maximum, (np.abs(u(*np.ix_(*lines))) for u in states))
     large = np.argwhere(sizes >= _NEAR_PEAK * sizes.max())
@@ -168,5 +194,7 @@ def write_pvd(path: FilePath, states: Mapping[float, State]) -> None:
 
 def _vtk_lines(space: Space) -> list[Array]:
     """The lines of a grid that is twice as fine as a space's own."""
+    if space.dim > MAX_GRID_DIMENSION:
+        raise ProblemError(f"a VTK file has up to {MAX_GRID_DIMENSION} dimensions, not {space.dim}")
     counts = np.clip(2 * np.array(space.shape) - 1, _FEWEST_VTK_POINTS, _MOST_VTK_POINTS[space.dim])
     return [*map(_line, space.bases, counts)]

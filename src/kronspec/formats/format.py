@@ -12,9 +12,11 @@ import numpy as np
 from mpi4py import MPI
 
 from .._types import Array, Comm
+from ..parallel.collective import from_root
 from .cp import CP
 from .full import FullTensor
 from .tensor import Tensor
+from .trains.train import TensorTrain, train_sum
 from .tucker import Tucker
 from .tucker_sum import DEFAULT_MAX_RANK, rounded_sum, tucker_from_root
 
@@ -113,22 +115,10 @@ class FullFormat(Format):
         return FullTensor(entries, first.shape, first.comm)
 
 
-class TuckerFormat(Format):
-    """A small core, with one tall factor for each axis."""
+class LowRankFormat(Format):
+    """Small factors, which every process holds in full."""
 
-    name = "tucker"
     is_low_rank = True
-
-    def default_max_degree(self, dim: int) -> int:
-        return 16384
-
-    def from_cp(self, terms: CP, comm: Comm) -> Tensor:
-        return Tucker.from_cp(terms, comm)
-
-    def converted(self, tensor: Tensor) -> Tensor:
-        if isinstance(tensor, Tucker):
-            return tensor
-        return Tucker(tensor.to_array(), [np.eye(n) for n in tensor.shape], tensor.comm)
 
     def expanded(self, small: Tensor, matrices: Sequence[Array | None], comm: Comm) -> Tensor:
         return small.mode_products(matrices)
@@ -139,6 +129,25 @@ class TuckerFormat(Format):
     def exact_sum(self, terms: Sequence[Tensor]) -> list[Tensor]:
         return list(terms)
 
+
+class TuckerFormat(LowRankFormat):
+    """A small core, with one tall factor for each axis."""
+
+    name = "tucker"
+
+    def default_max_degree(self, dim: int) -> int:
+        return 16384
+
+    def from_cp(self, terms: CP, comm: Comm) -> Tensor:
+        return Tucker.from_cp(terms, comm)
+
+    def converted(self, tensor: Tensor) -> Tensor:
+        if isinstance(tensor, Tucker):
+            return tensor
+        if isinstance(tensor, TensorTrain):
+            return tensor.to_tucker()
+        return Tucker(tensor.to_array(), [np.eye(n) for n in tensor.shape], tensor.comm)
+
     def rounded_sum(self, terms: Sequence[Any]) -> Tensor:
         if len(terms) == 1:
             return terms[0]
@@ -146,9 +155,28 @@ class TuckerFormat(Format):
         return tucker_from_root(terms[0].comm, lambda: rounded_sum(terms, error))
 
 
-FULL = FullFormat()
-TUCKER = TuckerFormat()
-FORMATS: dict[str, Format] = {format.name: format for format in (FULL, TUCKER)}
+class TrainFormat(LowRankFormat):
+    """A chain of small cores, one for each axis."""
+
+    name = "tt"
+
+    def default_max_degree(self, dim: int) -> int:
+        return 512  # since each axis has dense matrices
+
+    def from_cp(self, terms: CP, comm: Comm) -> Tensor:
+        columns = zip(*(factor.T for factor in terms.factors))
+        return train_sum([TensorTrain.of_vectors(vectors, comm) for vectors in columns])
+
+    def converted(self, tensor: Tensor) -> Tensor:
+        assert isinstance(tensor, TensorTrain), "other tensors become trains by interpolation"
+        return tensor
+
+    def rounded_sum(self, terms: Sequence[Any]) -> Tensor:
+        return from_root(terms[0].comm, lambda: train_sum(terms)).on(terms[0].comm)
+
+
+FULL, TUCKER, TRAIN = FullFormat(), TuckerFormat(), TrainFormat()
+FORMATS: dict[str, Format] = {format.name: format for format in (FULL, TUCKER, TRAIN)}
 
 
 def format_of(tensor: Tensor) -> Format:

@@ -17,6 +17,7 @@ from .._types import Array, Comm, Shape
 from ..errors import ProblemError
 from ..formats.full import FullTensor
 from ..formats.tensor import Tensor
+from ..formats.trains.train import TensorTrain
 from ..formats.tucker import Tucker
 from ..parallel.collective import collective_errors, from_root
 from ..parallel.slabs import Block, Slabs, cache_chunks, redistribute
@@ -25,13 +26,14 @@ from .checksums import Checksum, has_checksum, read_array, write_array
 from .record import Pieces, Record
 from .zeroed import find_zeroed_field
 
-# Version 2 adds pieces and systems. A file with neither has version 1, which every release reads.
+# Version 2 adds pieces, systems and trains. A file with none has version 1, which every release
+# reads.
 VERSION = 2
 _PIECE_ARRAYS = "breaks", "degrees"
 _UNKNOWNS = "unknowns"
 _LABEL_DATASETS = {"eigenpairs": "eigenvalues", "series": "times"}
-# Generous bounds on HDF5's own bytes: for the file, for each field, and for each chunk.
-_FILE_OVERHEAD, _FIELD_OVERHEAD, _CHUNK_OVERHEAD = 2**13, 2**14, 64
+# Generous bounds on HDF5's own bytes: for the file, for each field, array and chunk.
+_FILE_OVERHEAD, _FIELD_OVERHEAD, _ARRAY_OVERHEAD, _CHUNK_OVERHEAD = 2**13, 2**14, 2**10, 64
 
 
 class _SlabHeader(NamedTuple):
@@ -65,7 +67,8 @@ def write(
                 _require_disk_space(stream, records, names.nbytes)
                 # This version of HDF5's format has checksums on its own structure.
                 file = stack.enter_context(h5py.File(stream, "w", libver=("v110", "v110")))
-                version = VERSION if unknowns or any(record.pieces for record in records) else 1
+                is_new = any(r.pieces or isinstance(r.tensor, TensorTrain) for r in records)
+                version = VERSION if unknowns or is_new else 1
                 _set_attributes(file, format="kronspec", version=version, kind=kind)
                 if labels is not None:
                     write_array(file, _LABEL_DATASETS[kind], labels)
@@ -85,14 +88,22 @@ def _require_disk_space(stream: Any, records: Sequence[Record], other_bytes: int
     size = _FILE_OVERHEAD + _FIELD_OVERHEAD * len(records) + other_bytes
     for _, tensor, _, pieces in records:
         size += sum(_CHUNK_OVERHEAD * len(degrees) for _, degrees in pieces.values())
-        if isinstance(tensor, Tucker):
-            size += sum(array.nbytes for array in (tensor.core, *tensor.factors))
+        if arrays := _low_rank_arrays(tensor):
+            size += sum(array.nbytes + _ARRAY_OVERHEAD for array in arrays.values())
         else:
             size += math.prod(tensor.shape) * tensor.dtype.itemsize
             size += _CHUNK_OVERHEAD * tensor.shape[0]
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(stream.fileno(), 0, size)
         stream.truncate(0)
+
+
+def _low_rank_arrays(tensor: Tensor) -> dict[str, Array]:
+    """Those of a low-rank tensor by their names in a file, and none for a full one."""
+    if isinstance(tensor, Tucker):
+        return {"core": tensor.core, **{f"factor{k}": f for k, f in enumerate(tensor.factors)}}
+    cores = tensor.cores if isinstance(tensor, TensorTrain) else []
+    return {f"core{k}": core for k, core in enumerate(cores)}
 
 
 def _write_header(group: Any, record: Record) -> Any:
@@ -104,8 +115,7 @@ def _write_header(group: Any, record: Record) -> Any:
     for axis, (cuts, degrees) in record.pieces.items():
         write_array(group, f"breaks{axis}", np.array(cuts))
         write_array(group, f"degrees{axis}", np.array(degrees, np.int64))
-    if isinstance(tensor, Tucker):
-        arrays = {"core": tensor.core, **{f"factor{k}": f for k, f in enumerate(tensor.factors)}}
+    if arrays := _low_rank_arrays(tensor):
         for name, array in arrays.items():
             write_array(group, name, array)
     else:
@@ -144,8 +154,8 @@ def read(path: FilePath, comm: Comm) -> tuple[Array | None, list[str], list[Reco
         records = []
         for index, (box, stored, report, pieces) in enumerate(headers):
             tensor: Tensor
-            if isinstance(stored, Tucker):
-                tensor = Tucker(stored.core, stored.factors, comm)
+            if isinstance(stored, Tensor):
+                tensor, stored.comm = stored, comm
             else:
                 tensor = _read_slabs(file, f"fields/{index}/coefficients", stored, comm, path)
             records.append(Record(box, tensor, report, pieces))
@@ -188,16 +198,21 @@ def _read_headers(
         return kind, labels, unknowns, headers, any(map(has_checksum, file["fields/0"].values()))
 
 
-def _read_header(group: Any, index: int) -> tuple[Array, Tucker | _SlabHeader, Any, Pieces]:
+def _read_header(group: Any, index: int) -> tuple[Array, Tensor | _SlabHeader, Any, Pieces]:
     """All of a record but the planes of a full tensor."""
     box, report = group.attrs["box"], None
     if "report" in group:
         report = {name: _attribute(group["report"], name) for name in group["report"].attrs}
-    stored: Tucker | _SlabHeader
+    stored: Tensor | _SlabHeader
     if _attribute(group, "storage") == Tucker.format_name:
         factors = [read_array(group[f"factor{k}"]) for k in range(len(box))]
         stored = Tucker(read_array(group["core"]), factors)
         is_sound = stored.ranks == tuple(factor.shape[1] for factor in stored.factors)
+    elif _attribute(group, "storage") == TensorTrain.format_name:
+        cores = [read_array(group[f"core{k}"]) for k in range(len(box))]
+        stored = TensorTrain(cores)
+        is_sound = all(core.ndim == 3 and core.size for core in cores)
+        is_sound &= [*map(len, cores), 1] == [1, *(core.shape[-1] for core in cores)]
     else:
         stored = _SlabHeader(group["coefficients"].shape, group["coefficients"].dtype)
         is_sound = len(stored.shape) == len(box) and all(stored.shape) and stored.dtype.kind in "fc"

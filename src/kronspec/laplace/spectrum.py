@@ -80,3 +80,18 @@ def _nearest_on_line(values: Array, targets: Array, count: int) -> Array:
 def _mode_at(axes: Sequence[Array], shift: complex, index: Sequence[int | np.integer]) -> Mode:
     terms = [shift, *(values[i] for values, i in zip(axes, index))]
     return Mode(tuple(map(int, index)), complex(sum(terms)), float(sum(map(abs, terms))))
+
+
+def lowest_sums(spectra: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """Return the sums of one eigenvalue from each axis that have the least real parts.
+
+    The second result has a row for each, with its index along every axis.
+    """
+    sums, indices = np.zeros(1), np.zeros((1, 0), int)
+    for spectrum in spectra:
+        lowest = np.argsort(spectrum.real, kind="stable")[:count]
+        sums = np.add.outer(sums, spectrum[lowest]).ravel()
+        order = np.argsort(sums.real, kind="stable")[:count]
+        earlier, last = np.divmod(order, len(lowest))
+        sums, indices = sums[order], np.column_stack([indices[earlier], lowest[last]])
+    return sums, indices

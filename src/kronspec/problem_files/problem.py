@@ -6,7 +6,7 @@ from typing import Any
 
 from ..equations.conditions import Condition
 from ..equations.linear_equation import split_linear
-from ..fields.box import DEFAULT_BOX, MAX_DIMENSION, Box, as_box, axis_names
+from ..fields.box import DEFAULT_BOX, MAX_GRID_DIMENSION, Box, as_box, axis_names
 from ..fields.request import AUTO, as_breaks, as_degree, as_format, as_tolerance
 from ..fields.systems import by_name
 from .boundary import Conditions, read_boundary
@@ -126,8 +126,8 @@ def _dimension(top: Entries) -> int:
         return len(DEFAULT_BOX)
     sides = top["box"].value
     is_nested = isinstance(sides, list) and all(isinstance(side, list) for side in sides)
-    if not is_nested or not 1 <= len(sides) <= MAX_DIMENSION:
-        raise top["box"].error(f"this must be 1 to {MAX_DIMENSION} pairs, as in [[0, 1], [0, 2]]")
+    if not is_nested or not 1 <= len(sides) <= MAX_GRID_DIMENSION:
+        raise top["box"].error(f"this must be 1 to {MAX_GRID_DIMENSION} pairs, as in [[0, 1], [0, 2]]")
     return len(sides)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from ..equations.expression import TIME
-from ..fields.box import MAX_DIMENSION, axis_names
+from ..fields.box import MAX_GRID_DIMENSION, axis_names
 
 FUNCTIONS: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "log2", "sqrt", "abs", "sign")},
@@ -41,7 +41,7 @@ LIKELY_MEANT = {
     "uxx": "u_xx", "uyy": "u_yy", "uzz": "u_zz", "ut": "u_t", "un": "u_n", "dudn": "u_n",
     "utt": "u_tt", "j": "i", "re": "real", "im": "imag",
 }  # fmt: skip
-VARIABLES = [*axis_names(MAX_DIMENSION), TIME.name]
+VARIABLES = [*axis_names(MAX_GRID_DIMENSION), TIME.name]
 DERIVATIVE_LETTERS = {*VARIABLES, "n"}
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from .._types import Array, Shape
 from ..basis.decay import EPS
 from ..discretize.problem import Problem
-from ..errors import BREAKS_ADVICE, Caution, Severity, warn_inaccurate
+from ..errors import BREAKS_ADVICE, Caution, Severity, brief, warn_inaccurate
+from ..fields.box import MAX_GRID_DIMENSION
 from ..fields.pieces.left_out import MARGIN, Locus, in_words
 
 ATTAINABLE_TOL = 40 * EPS  # a smaller tolerance is read as this one
@@ -149,7 +150,7 @@ class Accuracy:
         """
         reached = (
             f"the error is about {self.estimate:.1e} ({self.relative:.1e} relative) "
-            f"at degree {self.degree}"
+            f"at degree {brief(self.degree)}"
         )
         if self.left_out:
             reached += f", except {in_words(self.left_out)}"
@@ -185,6 +186,7 @@ class Accuracy:
             cause = doubts or cause or "the degree is too low for this solution"
             if (
                 not self.products
+                and len(self.degree) <= MAX_GRID_DIMENSION
                 and "breaks" not in cause
                 and self.floor < self.estimate / 2 + self.coefficients
                 and self.carried < self.estimate / 2

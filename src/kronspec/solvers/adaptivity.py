@@ -9,8 +9,8 @@ import numpy as np
 from .._types import Shape
 from ..discretize.data_survey import DataSurvey
 from ..discretize.problem import Problem
-from ..errors import BREAKS_ADVICE
-from ..fields.box import axis_name
+from ..errors import BREAKS_ADVICE, brief
+from ..fields.box import MAX_GRID_DIMENSION, axis_name
 from ..fields.request import Request
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.space import Space
@@ -172,6 +172,7 @@ class Adaptivity:
         )
         order, cause = self._algebraic_order(), ""
         advice = f"; {BREAKS_ADVICE}{' in the full format' * space.format.is_low_rank}"
+        advice *= space.dim <= MAX_GRID_DIMENSION
         if order is not None:
             cause = (
                 f"convergence is only algebraic, like degree^-{order:.1f}, because the solution "
@@ -185,12 +186,18 @@ class Adaptivity:
                     f"{advice}"
                 )
         elif stuck:
-            cause = f"max_degree is too low along {' and '.join(map(axis_name, stuck))}"
-            cause += f". If the detail is in layers or peaks, {advice[2:]}"
-        work = math.prod(space.with_degree(raised).shape) * attempt.cost
+            names = [*map(axis_name, stuck)]
+            cause = f"max_degree is too low along {' and '.join(names) if advice else brief(names)}"
+            cause += advice and f". If the detail is in layers or peaks, {advice[2:]}"
+        gives_up = order is not None and self._is_too_dear(space, raised, attempt.cost)
+        return degree if gives_up else raised, cause
+
+    def _is_too_dear(self, space: Space, degree: Shape, cost: float) -> bool:
+        """Whether a degree takes more work than algebraic convergence is worth."""
+        work = math.prod(space.with_degree(degree).shape) * cost
         if space.dim < 3 and not space.format.is_low_rank:
-            work += _DECOMPOSITION_COST * sum(n**3 for n in raised)
-        return degree if order is not None and work > self._patience else raised, cause
+            work += _DECOMPOSITION_COST * sum(n**3 for n in degree)
+        return work > self._patience
 
     def _raised(self, space: Space, accuracy: Accuracy, axis: int, goal: float) -> int:
         """The degree at which the present decay along an axis would bring its error to `goal`."""

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from ..._types import Array, Comm
+from ..._types import Array, Comm, Shape
+from ...errors import ProblemError
 from ...parallel.collective import checked_allgather, collective_errors
 from ...parallel.turns import in_force
 from .data import is_number
@@ -22,7 +23,7 @@ Function = Callable[..., Any]
 Style = Callable[[Function, Sequence[Array], Comm], Any]
 
 # The two ways to compute a value may round differently, by far less than this share of the data.
-_AGREEMENT = 1e-11
+AGREEMENT = 1e-11
 # A spot check takes the extreme values and so many more. A callable that needs dense grids often
 # stacks its coordinates to reduce over them, and is slow anyway, so it gets more.
 _SPOTS, _DENSE_SPOTS = 2, 100
@@ -40,10 +41,10 @@ def on_open_grid(function: Function, points: Sequence[Array], comm: Comm) -> Any
     last = len(points) - 1
     shapes = ((1,) * axis + (-1,) + (1,) * (last - axis) for axis in range(len(points)))
     # Copies, since the callable may change its arguments.
-    return _with_arrays(function, [x.reshape(shape).copy() for x, shape in zip(points, shapes)])
+    return with_arrays(function, [x.reshape(shape).copy() for x, shape in zip(points, shapes)])
 
 
-def _with_arrays(function: Function, arrays: Sequence[Array]) -> Any:
+def with_arrays(function: Function, arrays: Sequence[Array]) -> Any:
     if any(x.size > 1 for x in arrays):
         return function(*arrays)
     # `math.sin` takes an array of one number, but NumPy objects.
@@ -54,7 +55,7 @@ def _with_arrays(function: Function, arrays: Sequence[Array]) -> Any:
 
 def on_dense_grid(function: Function, points: Sequence[Array], comm: Comm) -> Any:
     grids = np.meshgrid(*points, indexing="ij")
-    values = _with_arrays(function, grids)
+    values = with_arrays(function, grids)
     if np.shape(values) != grids[0].shape:
         raise ValueError("the callable reduced over its points")
     return values
@@ -63,14 +64,14 @@ def on_dense_grid(function: Function, points: Sequence[Array], comm: Comm) -> An
 def point_by_point(function: Function, points: Sequence[Array], comm: Comm) -> Any:
     grids = np.meshgrid(*points, indexing="ij")
     most = max(checked_allgather(comm, "count", grids[0].size))
-    values = np.frompyfunc(_forgiving(function), len(points), 1)(*grids)
+    values = np.frompyfunc(forgiving(function), len(points), 1)(*grids)
     for _ in range(most - grids[0].size):  # to stay in step with a process that has more points
-        _forgiving(function)(*(float(x[0]) for x in points))
+        forgiving(function)(*(float(x[0]) for x in points))
     return np.array(values.tolist())
 
 
 def in_arrays_of_one(function: Function, points: Sequence[Array], comm: Comm) -> Any:
-    return point_by_point(_taking_scalars(function), points, comm)
+    return point_by_point(taking_scalars(function), points, comm)
 
 
 # Each way to call is slower than the one before it, and suits more callables. The third takes
@@ -78,14 +79,14 @@ def in_arrays_of_one(function: Function, points: Sequence[Array], comm: Comm) ->
 STYLES: tuple[Style, ...] = (on_open_grid, on_dense_grid, point_by_point, in_arrays_of_one)
 
 
-def _taking_scalars(function: Function) -> Function:
+def taking_scalars(function: Function) -> Function:
     def wrapped(*point: float) -> Any:
         return np.asarray(function(*(np.full((1,) * len(point), x) for x in point))).item()
 
     return wrapped
 
 
-def _forgiving(function: Function) -> Function:
+def forgiving(function: Function) -> Function:
     """The function with NaN where Python's arithmetic raises and NumPy's would not."""
 
     def wrapped(*point: float) -> Any:
@@ -99,6 +100,23 @@ def _forgiving(function: Function) -> Function:
             raise
 
     return wrapped
+
+
+def as_values(result: Any, shape: Shape, label: str) -> Array:
+    """What some data returned, as doubles that broadcast to the shape of its points."""
+    values = np.asarray(result)
+    if values.dtype.kind == "O" and result is not None:
+        values = np.array(values.tolist())
+    if values.dtype.kind not in "biufc":
+        raise ProblemError(f"{label} must return numbers, not {type(result).__name__}")
+    if values.ndim == 0:
+        values = values.reshape((1,) * len(shape))
+    if values.ndim != len(shape) or any(n not in (1, m) for n, m in zip(values.shape, shape)):
+        raise ProblemError(
+            f"{label} returned the wrong shape, {values.shape}, for coordinates that "
+            f"broadcast to {shape}; it must return one number for each point"
+        )
+    return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
 
 class Sample(NamedTuple):
@@ -126,11 +144,11 @@ def spot_check(function: Function, sample: Sample, comm: Comm) -> Style | None:
         spots.append([int(k * step % 1 * len(x)) for step, x in zip(_SPOT_STEPS, points)])
     found = [values.item(*[i % n for i, n in zip(spot, values.shape)]) for spot in spots]
     places = [[x.item(i) for x, i in zip(points, spot)] for spot in spots]
-    allowed = _AGREEMENT * max((abs(v) for v in found if cmath.isfinite(v)), default=0.0)
+    allowed = AGREEMENT * max((abs(v) for v in found if cmath.isfinite(v)), default=0.0)
 
     for replacement, single in (
-        (point_by_point, _forgiving(function)),
-        (in_arrays_of_one, _taking_scalars(function)),
+        (point_by_point, forgiving(function)),
+        (in_arrays_of_one, taking_scalars(function)),
     ):
         try:
             with collective_errors(comm):

@@ -12,7 +12,7 @@ from ...formats.cross import cross_approximation
 from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker
 from ...formats.tucker_sum import tucker_from_root
-from ..box import MAX_DIMENSION, Face
+from ..box import MAX_GRID_DIMENSION, Face
 from ..grid import Grid, scattered_points
 from ..space import Space
 from .grid_function import GridFunction
@@ -27,7 +27,7 @@ _ROUNDING_SHARE = 1 / 4
 # layer it has four more at each end, whose distances from it are powers of this ratio.
 _PROBES, _LAYER_RATIO = 56, 0.3
 # No two axes or rounds may share a seed for their probes.
-_SEEDS_IN_A_ROUND = MAX_DIMENSION
+_SEEDS_IN_A_ROUND = MAX_GRID_DIMENSION
 # A profile must be longer than this to show a tail of rounding errors.
 _SHORTEST_CHOPPED = 8
 

@@ -17,8 +17,9 @@ from ..._types import Array
 from ...basis.interface import Basis
 from ...errors import ProblemError, counted
 from ...formats.tensor import apply_to_columns
+from ...formats.trains.train import TensorTrain
 from ...formats.tucker import Tucker
-from ..box import Box, axis_names
+from ..box import MAX_GRID_DIMENSION, Box, axis_names
 from ..grid import Grid
 
 Data: TypeAlias = complex | Callable[..., Any]
@@ -104,6 +105,10 @@ class TensorData(Tabulated):
     def _low_rank_on(self, grid: Grid) -> Tucker | None:
         """The values on a grid, or None if the data is not of low rank or the box differs."""
 
+    def _train_on(self, box: Box) -> TensorTrain | None:
+        """The coefficients, or None if the data is not a train or the box differs."""
+        return None
+
 
 class Series:
     """A function of one variable from its coefficients, which every process holds."""
@@ -164,9 +169,10 @@ def as_data(data: Any, dim: int, label: str) -> Data:
     if not _takes_arguments(data, dim):
         if depends_on_time(data) and _signature(data).parameters["t"].kind.name == "KEYWORD_ONLY":
             raise ProblemError(f"{label} depends on the time t, which only evolve has")
+        names = ", ".join(axis_names(dim)) if dim <= MAX_GRID_DIMENSION else "*x"
         raise ProblemError(
             f"{label} must take {counted(dim, 'argument')}, one for each axis, "
-            f"as in `lambda {', '.join(axis_names(dim))}: ...`"
+            f"as in `lambda {names}: ...`"
         )
     return data
 

@@ -239,20 +239,7 @@ class Sampler(GridFunction):
         return _NOISE_MARGIN * peak if share > _NOISY_SHARE else 0.0
 
     def _numbers(self, result: Any, points: list[Array]) -> Array:
-        """What the data returned, as doubles in a shape that broadcasts to the points."""
-        values, shape = np.asarray(result), tuple(map(len, points))
-        if values.dtype.kind == "O" and result is not None:
-            values = np.array(values.tolist())
-        if values.dtype.kind not in "biufc":
-            raise ProblemError(f"{self.label} must return numbers, not {type(result).__name__}")
-        if values.ndim == 0:
-            values = values.reshape((1,) * len(shape))
-        if values.ndim != len(shape) or any(n not in (1, m) for n, m in zip(values.shape, shape)):
-            raise ProblemError(
-                f"{self.label} returned the wrong shape, {values.shape}, for coordinates that "
-                f"broadcast to {shape}; it must return one number for each point"
-            )
-        return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+        return calling.as_values(result, tuple(map(len, points)), self.label)
 
     def _finite(self, values: Array, points: list[Array]) -> Array:
         """The values, or a refusal that names a point where they are not finite."""

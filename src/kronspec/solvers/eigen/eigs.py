@@ -26,6 +26,7 @@ from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
 from ..piece_adaptivity import adaptivity_for
 from ..system.entry import as_single, eigs_of_system, read_system
+from ..trains.eigen import eigs_of_train
 from .attempt import EigenAttempt
 from .driver import EigenDriver
 from .refusals import SPURIOUS, require_homogeneous
@@ -47,6 +48,7 @@ def eigs(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    format: str = "full",
     breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
@@ -83,7 +85,7 @@ def eigs(
     >>> values.round(10).tolist()
     [3.0, 6.0, 6.0, 6.0]
     """
-    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
+    request = Request(box, degree, tol, comm, max_degree, format, breaks)
     with collective_errors(request.comm):
         if not isinstance(k, Integral) or k < 1:
             raise ProblemError(f"k must be a positive integer, not {k!r}")
@@ -102,6 +104,8 @@ def eigs(
         with collective_errors(request.comm):
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
+        if request.is_train:
+            return eigs_of_train(L, int(k), target, B, bc, request, settings)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         require_homogeneous(problem, problem.all_constraints)
 

@@ -22,7 +22,7 @@ from .finer_space import Surveyed, finer_spaces
 
 # The finer space is taken to leave at most this share of the error. A slower convergence cannot
 # be told from two degrees, and the estimate is then too small.
-_MOST_LEFT = 0.75
+MOST_LEFT = 0.75
 # Where an axis is suspect too, rounding or a solver is blamed for at most so many times its own
 # figure.
 _MARGIN = 10
@@ -113,19 +113,21 @@ class Attempt(ABC):
             self._leave_unconfirmed(f"on a finer space {failure}")
             return
         for solution, size in zip(self.solutions, sizes):
-            u, accuracy = solution.field, solution.accuracy
-            if not self._has_pieces:
-                scale = u._largest_value()
-            else:
-                scale = largest_value(u._space, u._tensor, accuracy.left_out)
-            solution.accuracy = _measured(accuracy, size, scale, is_suspect, self.is_direct)
+            scale, guessed = self._largest_value(solution), solution.accuracy
+            solution.accuracy = _measured(guessed, size, scale, is_suspect, self.is_direct)
+
+    def _largest_value(self, solution: Solution) -> float:
+        u = solution.field
+        if not self._has_pieces:
+            return u._largest_value()
+        return largest_value(u._space, u._tensor, solution.accuracy.left_out)
 
     def confirm_by(self, coarser: Solution) -> None:
         """`confirm`, for one solution on pieces, from that on a coarser space within this one."""
         (solution,) = self.solutions
         u, accuracy = solution.field, solution.accuracy
         size = pieces.error_left(u, accuracy, coarser.field, coarser.accuracy)
-        scale = largest_value(u._space, u._tensor, accuracy.left_out)
+        scale = self._largest_value(solution)
         solution.accuracy = _measured(accuracy, size, scale, ~accuracy.is_decayed, self.is_direct)
 
     def _finer_spaces(self) -> tuple[list[Space], Array]:
@@ -169,7 +171,7 @@ def _whole_error(solution: Solution, error: Field, least_left: float) -> float:
         if len(fine) > len(coarse) and not is_decayed[axis]:
             before += u._space.bases[axis].slow_tail(coarse)
             after += error._space.bases[axis].slow_tail(fine)
-    left = max(min(after / before, _MOST_LEFT) if before else 0.0, least_left)
+    left = max(min(after / before, MOST_LEFT) if before else 0.0, least_left)
     margin = MARGIN if solution.accuracy.has_jump else 0.0
     hidden = _smooth_part(error, u.degree)._largest_value(margin) * left / (1 - left) if left else 0
     return error._largest_value(margin) + hidden

@@ -12,6 +12,11 @@ from ..accuracy import Accuracy
 _EQUATION_NOISE = 1e3 * EPS
 _MARGIN = 10  # on the imbalance that the solution's estimated errors could explain
 _WEIGHT_POINTS = 16  # along each axis, for the weight's mean in the message
+INCOMPATIBLE = (
+    "the data is incompatible: with only Neumann or periodic conditions the source must balance "
+    "the flux through the faces, and the defect is {:.6g} (the amount by which the source is too "
+    "large, on average over the box)"
+)
 
 
 def incompatibility(
@@ -34,12 +39,7 @@ def incompatibility(
     allowed = noise + _MARGIN * explained + tol * scales.unit * accuracy.scale
     if from_root(problem.comm, lambda: abs(imbalance) <= allowed):
         return None
-    return (
-        "the data is incompatible: with only Neumann or periodic conditions the source must "
-        "balance the flux through the faces, and the defect is "
-        f"{imbalance * _mean_weight(problem):.6g} "
-        "(the amount by which the source is too large, on average over the box)"
-    )
+    return INCOMPATIBLE.format(imbalance * _mean_weight(problem))
 
 
 def _mean_weight(problem: Problem) -> complex:

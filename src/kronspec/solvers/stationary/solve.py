@@ -22,6 +22,7 @@ from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
 from ..system.entry import as_single, read_system, solve_expression
+from ..trains.stationary import solve_train
 from .driver import StationaryDriver
 
 
@@ -128,6 +129,10 @@ def solve(
             max_rank := read_integers(settings.prefix, "kronspec_max_rank")
         ):
             request.format = request.format.with_max_rank(max_rank[0])
+        if request.is_train:
+            if preconditioner is not None:
+                raise ProblemError("format='tt' takes no preconditioner: each sweep finds its own")
+            return solve_train(L, f, bc, request, settings)
         problem = Problem(L, bc, request, source=f, preconditioner=preconditioner)
         adaptivity = adaptivity_for(problem, request, request.tol, ITERATIVE_VECTORS)
         attempts = _WarmStarts(problem, request.tol, settings)

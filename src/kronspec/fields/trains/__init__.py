@@ -1,0 +1,1 @@
+"""Fields as tensor trains: sampling at points, interpolation, sizes and arithmetic."""

@@ -1,0 +1,1 @@
+"""Tensor trains: the tensor, its rounding in the maximum norm, and cross approximation."""

@@ -1,0 +1,212 @@
+"""L u = f for a train: by a sum of exponentials if L is Laplace-like, and else by sweeps."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...basis import chebyshev
+from ...basis.decay import EPS
+from ...discretize.trains.discrete_problem import DiscreteTrainProblem
+from ...discretize.trains.problem import DATA_SHARE, TrainProblem
+from ...errors import ConvergenceError, ProblemError
+from ...fields.field import Field
+from ...fields.request import Request
+from ...fields.space import Space
+from ...fields.trains.arithmetic import train_of
+from ...fields.trains.interpolation import peak_of
+from ...fields.trains.values import resized, surveyed
+from ...formats.trains.search import Image, survey
+from ...formats.trains.train import TensorTrain, sum_cores, train_sum
+from ...formats.tucker_sum import require_low_rank
+from ...laplace.exponential_sum import ExponentialSum
+from ...parallel.collective import from_root
+from ...petsc.options import SolverOptions
+from ..estimator.attempt import Solution
+from ..estimator.error_solver import error_options
+from ..stationary.compatibility import INCOMPATIBLE
+from ..stationary.resonance import refuse_resonance
+from .attempt import SWEEPS_COST, TrainAttempt, TrainDriver
+from .local_ksp import LocalKSP
+from .sweeps import MONITOR, STALLED_ERROR, Sweeps
+
+# The source may miss its balance by so many times the errors of the data. Empirical.
+_IMBALANCE_MARGIN, _IMBALANCE_NOISE = 30, 1e3 * EPS
+
+
+class _Solved(NamedTuple):
+    """The samples of a trial function, how it was found, and the solver's relative error."""
+
+    samples: TensorTrain
+    method: str
+    is_direct: bool
+    iterations: int
+    error: float
+    imbalance: complex = 0.0
+
+
+def solve_train(L: Any, f: Any, bc: Any, request: Request, options: SolverOptions) -> Field:
+    """`solve`, for format="tt". The options must be active. Collective."""
+    driver = _StationaryDriver(TrainProblem(L, bc, request, source=f), options)
+    last, cause = driver.refined(request, [] if request.degree else driver.needs(request.max_degree))
+    (solution,) = last.solutions
+    solution.residual, solution.misfit = driver.residual(), driver.misfit(solution.field)
+    solution.accuracy.warn(request.tol, request.must_meet_tol, cause)
+    return solution.reported(request.tol)
+
+
+class _StationaryDriver(TrainDriver):
+    def __init__(self, problem: TrainProblem, options: SolverOptions) -> None:
+        super().__init__(problem)
+        self._options = options
+        self._unknowns: TensorTrain | None = None  # of the last sweeps, from which the next start
+
+    def needs(self, limit: Any) -> list[list[int | None]]:
+        """The degrees that each piece of data needs, with None for one above a limit."""
+        return [*self.problem.needs, *(data.needed_degree for data in self._interpolants(limit))]
+
+    def _interpolants(self, limit: Any) -> list[Any]:
+        source = self.problem.source.interpolant(limit, DATA_SHARE * self.problem.tol)
+        return [source, *self._boundary.interpolants(limit).values()]
+
+    def solve_on(self, space: Space) -> TrainAttempt:
+        self.discrete = discrete = self.discretized(space)
+        forcing = discrete.forcing()
+        solved = self._solved(discrete, forcing, self.solver_tol, self._options)
+        self._last, self.is_direct = (forcing, solved), solved.is_direct
+        u = Field(space, self._with_lift(discrete, solved, self.solver_tol).on(space.comm))
+        require_low_rank([max(train_of(u).ranks)], space.format.max_rank, "the solution")
+        accuracy = self.accuracy(u, self.needs(space.degree), solved.error)
+        data = [one for one in self._interpolants(space.degree) if all(one.is_decayed)]
+        accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
+        solution = Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)
+        attempt = TrainAttempt(self, space, [solution])
+        attempt.cost = 1 if self.is_direct else SWEEPS_COST
+        return attempt
+
+    def references_on(self, finer: Space, attempt: TrainAttempt, tol: float) -> list[TensorTrain]:
+        discrete = self.discretized(finer)
+        solved = self._solved(discrete, discrete.forcing(), tol, error_options(self._options))
+        return [self._with_lift(discrete, solved, tol)]
+
+    def residual(self) -> float:
+        """‖b − A y‖ / ‖b‖ of the last attempt, in the maximum norm."""
+        discrete, (forcing, solved) = self.discrete, self._last
+
+        def relative() -> float:
+            rhs, own = discrete.tested(forcing, solved.is_direct), discrete.axis_matrices()
+            matrices = sum_cores(own, [np.eye(len(a)) for a in own]) if own and solved.is_direct else discrete.matrices(self.problem.symbol)
+            unknowns = discrete.tested(discrete.coefficients(solved.samples))
+            balanced = _first_unknown(discrete) * solved.imbalance - rhs
+            residual = survey([Image(balanced.cores), Image(unknowns.cores, matrices)])
+            return residual.largest / (rhs.largest_entry() or 1.0)
+
+        return from_root(discrete.space.comm, relative)
+
+    def _with_lift(self, discrete: DiscreteTrainProblem, solved: _Solved, tol: float) -> TensorTrain:
+        """The solution's coefficients; of mean zero, if its level is free."""
+        terms = [solved.samples]
+        if discrete.lift is not None:
+            terms.append(discrete.lift.mode_products([axis.to_samples for axis in discrete.axes]))
+
+        def coefficients() -> TensorTrain:
+            if discrete.is_singular:
+                mean = sum(discrete.tested(discrete.coefficients(t)).first_entry() for t in terms)
+                terms.append(discrete.samples(_first_unknown(discrete)) * -mean)
+            is_rounded = len(terms) == 1 and solved.is_direct
+            return discrete.coefficients(terms[0] if is_rounded else train_sum(terms, tol))
+
+        return from_root(discrete.space.comm, coefficients)
+
+    def _solved(
+        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float, options: SolverOptions
+    ) -> _Solved:
+        solved = self._by_exponentials(discrete, forcing, tol)
+        if solved is None:
+            with options.active():
+                sweep = partial(self._by_sweeps, discrete, forcing, tol, options)
+                solved, self._unknowns = from_root(discrete.space.comm, sweep)
+        if discrete.is_singular:
+            self._require_balance(discrete, forcing, solved)
+        return solved
+
+    def _by_exponentials(
+        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float
+    ) -> _Solved | None:
+        matrices, comm = discrete.axis_matrices(), discrete.space.comm
+        if matrices is None:
+            return None
+        inverse = ExponentialSum(matrices, discrete.is_singular)
+        gap, is_applicable = from_root(comm, lambda: (inverse.gap, inverse.is_applicable))
+        refuse_resonance(gap)
+        if not is_applicable:
+            return None
+        rhs, imbalance = discrete.tested(forcing, is_direct=True), 0.0
+        if discrete.is_singular:
+            imbalance = rhs.contracted([*map(_left_null_vector, matrices)]).item()
+            rhs = rhs + _first_unknown(discrete) * -imbalance
+        shared = {axis: axis.to_samples @ axis.functions for axis in set(discrete.axes)}
+        place = zip(peak_of(forcing), discrete.space.degree)
+        peak = np.array([np.abs(chebyshev.points(n) - x).argmin() for x, n in place])
+        found = inverse.solve(rhs, [shared[axis] for axis in discrete.axes], peak, tol, comm)
+        if found is None:
+            return None
+        method = f"direct (sum of {found[1]} exponentials)"
+        return _Solved(found[0], method, True, 1, tol + EPS / gap, imbalance)
+
+    def _by_sweeps(
+        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float, options: SolverOptions
+    ) -> tuple[_Solved, TensorTrain]:
+        symbol, rhs = self.problem.symbol, discrete.tested(forcing)
+        matrices, level = discrete.matrices(symbol), 0.0
+        if discrete.is_singular:
+            # With the mean as one more term, the equation is regular, and that term the imbalance.
+            level = self.problem.sign * max(symbol.sizes.values())
+            matrices = _plus_first_unknown(matrices, level)
+        start = rhs * 0.0 if self._unknowns is None else resized(self._unknowns, discrete.shape)
+        solver, max_rank = LocalKSP(options), discrete.space.format.max_rank
+        sweeps = Sweeps([matrices], rhs, [start])
+        (unknowns,), change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
+        if not change <= max(STALLED_ERROR, tol):
+            raise ConvergenceError(
+                f"the sweeps did not converge: number {count} still changed the solution by "
+                f"{change:.1e}. They may fail where the operator is indefinite"
+            )
+        method = f"{count} AMEn sweeps, {solver.method}"
+        imbalance = level * unknowns.first_entry()
+        samples = discrete.samples(unknowns)
+        return _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance), unknowns
+
+    def _require_balance(
+        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, solved: _Solved
+    ) -> None:
+        """Raise ProblemError unless the source balances the boundary flux within the errors."""
+        data, space = self._interpolants(discrete.space.degree), discrete.space
+        doubt = max(_IMBALANCE_NOISE, self.problem.tol, *(one.relative_error for one in data))
+
+        def is_balanced() -> bool:
+            stiffness = sum(self.problem.symbol.sizes.values())
+            response = stiffness * solved.samples.largest_entry()
+            size = surveyed([forcing]).largest + response
+            return abs(solved.imbalance) <= _IMBALANCE_MARGIN * max(doubt, solved.error) * size
+
+        if not from_root(space.comm, is_balanced):
+            raise ProblemError(INCOMPATIBLE.format(solved.imbalance))
+
+
+def _first_unknown(discrete: DiscreteTrainProblem) -> TensorTrain:
+    return TensorTrain.of_vectors([np.eye(1, n) for n in discrete.shape])
+
+
+def _left_null_vector(matrix: Array) -> Array:
+    """The row that annihilates a matrix whose first column is zero. It begins with 1."""
+    return np.append(1, -np.linalg.solve(matrix[1:, 1:].T, matrix[0, 1:]))[None]
+
+
+def _plus_first_unknown(matrices: list[Array], weight: float) -> list[Array]:
+    """A train of matrices plus a multiple of the projection onto the first unknown."""
+    flat = TensorTrain([m.reshape(len(m), -1, m.shape[3]) for m in matrices])
+    total = flat + TensorTrain.of_vectors([np.eye(1, n) for n in flat.shape]) * weight
+    return [c.reshape(len(c), math.isqrt(c.shape[1]), -1, c.shape[2]) for c in total.cores]
