@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Comm, Matrix
-from ..formats.trains.matrices import closed, half_image
+from ..formats.trains.matrices import projected_image
 from .operators import KroneckerSum, TensorMap
 
 
@@ -19,12 +19,11 @@ class LocalOperator(TensorMap):
 
     def times(self, core: Array) -> Array:
         """The image of a core, or of a block of them."""
-        left, matrix, right = self._parts
-        return closed(half_image(left, matrix, core), right)
+        return projected_image(*self._parts, core)
 
     def apply(self, local: Array, comm: Comm, out: Array | None = None) -> Array:
         if out is None:
-            return np.ascontiguousarray(self.times(local))
+            return self.times(local)
         out[...] = self.times(local)
         return out
 

@@ -20,7 +20,7 @@ from .symbol import Symbol
 class DiscreteTrainProblem:
     """The equations A y = b, or A y = λ M y, for a train y of unknowns.
 
-    The solution is the trial function of y plus a lift of the boundary data. Only `rhs` and `lift`
+    The solution is the trial function of y plus a lift of the boundary data. Only `forcing` and `lift`
     are collective.
 
     Attributes
@@ -64,6 +64,7 @@ class DiscreteTrainProblem:
     def lift(self) -> TensorTrain | None:
         return self.boundary.lift(self.axes)
 
+    @cached_property
     def forcing(self) -> TensorTrain:
         """The Chebyshev coefficients of the source, less the operator applied to the lift."""
         tol = DATA_SHARE * self.problem.tol

@@ -13,7 +13,7 @@ from ...errors import ProblemError
 from ...parallel.slabs import Slabs
 from ..scaling import scaled_norm
 from ..tensor import AxisMap, Tensor, apply_to_columns
-from ..tucker import Tucker
+from ..tucker import Tucker, truncated_left_svd
 from .rounding import Cores, reversed_cores, rounded_sum, stacked
 from .search import Image, survey
 
@@ -80,8 +80,14 @@ class TensorTrain(Tensor):
         return Tucker(self.contracted([f.conj().T for f in factors]), factors, self.comm)
 
     def truncated(self, error: float) -> "TensorTrain":
-        """The tensor with low ranks. `error` bounds the change in an entry, and not in the norm."""
-        return TensorTrain(rounded_sum([stacked([self.cores])], error=error), self.comm)
+        rights = _triangles(reversed_cores(self.cores))[::-1]
+        cores, carried = [], np.ones((1, 1))
+        for core, right in zip(self.cores[:-1], rights[1:]):
+            rows = np.tensordot(carried, core, 1).reshape(-1, core.shape[2])
+            basis, _ = truncated_left_svd(rows @ right.T, error / math.sqrt(len(self.cores)))
+            cores.append(basis.reshape(len(carried), core.shape[1], -1))
+            carried = basis.conj().T @ rows
+        return TensorTrain([*cores, np.tensordot(carried, self.cores[-1], 1)], self.comm)
 
     def mode_products(self, maps: Sequence[AxisMap]) -> "TensorTrain":
         return TensorTrain([*map(along_mode, maps, self.cores)], self.comm)

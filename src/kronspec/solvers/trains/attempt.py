@@ -28,7 +28,7 @@ from ..estimator.finer_space import Surveyed
 
 # A solver gets this share of the tolerance at first, and the one on the finer space this share of
 # that, or of the error which decay suggests.
-_SOLVER_SHARE, FINER_SHARE = 1 / 20, 1 / 10
+_SOLVER_SHARE, FINER_SHARE = 1 / 10, 1 / 6
 LEAST_SOLVER_TOL = 4 * EPS
 # The finer space has so many times the degree of an axis that is in doubt, and so many more.
 _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
@@ -36,7 +36,10 @@ _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
 # others, which is about the dimension times the degree.
 _PATIENCE = 3 * 400
 _LEAST_PATIENCE = 64
-SWEEPS_COST = 4  # about the work of sweeps, where that of a direct solve is 1
+# Unless both degree and tol are given, sweeps first go to this tolerance. They go on, by at most that factor
+# at a time, until their error is this share of the one that decay suggests.
+_FIRST_TOL, _USEFUL_SHARE = 1e-4, 1e-2
+_SWEEPS_COST = 4  # about the work of sweeps, where that of a direct solve is 1
 
 
 class TrainDriver(ABC):
@@ -52,15 +55,32 @@ class TrainDriver(ABC):
         Whether that bounds the error at each point. That of sweeps is in the mean square.
     """
 
-    is_direct = False
+    is_direct = _may_be_rough = False
     discrete: DiscreteTrainProblem
 
     def __init__(self, problem: TrainProblem) -> None:
         self.problem, self._boundary = problem, BoundaryData(problem)
+        self._rough_tol = _FIRST_TOL
         self.solver_tol = max(_SOLVER_SHARE * problem.tol, LEAST_SOLVER_TOL)
 
+    def solve_on(self, space: Space) -> "TrainAttempt":
+        """The attempt on a space. Sweeps go no further than its degree makes worth while."""
+        self.discrete = self.discretized(space)
+        is_rough = self._may_be_rough and not self.is_direct
+        tol = max(self.solver_tol, self._rough_tol * is_rough)
+        while True:
+            attempt = TrainAttempt(self, space, self._solutions(tol))
+            attempt.cost = 1 if self.is_direct else _SWEEPS_COST
+            accuracy = attempt.accuracy
+            useful = max(_USEFUL_SHARE * accuracy.truncation / (accuracy.scale or 1), self.solver_tol)
+            if tol <= useful:
+                self._rough_tol = tol * _USEFUL_SHARE  # the next degree will gain at least that
+                return attempt
+            tol = max(useful / 2, self.solver_tol, tol * _FIRST_TOL)
+
     @abstractmethod
-    def solve_on(self, space: Space) -> "TrainAttempt": ...
+    def _solutions(self, tol: float) -> list[Solution]:
+        """Those of `discrete`, with no residual or misfit."""
 
     @abstractmethod
     def references_on(self, finer: Space, attempt: "TrainAttempt", tol: float) -> list[TensorTrain]:
@@ -103,6 +123,7 @@ class TrainDriver(ABC):
     ) -> tuple["TrainAttempt", str]:
         """The attempt that meets the tolerance, or else the last and why it is no better."""
         adaptivity, dim = _TrainAdaptivity(request, request.tol, 0), self.problem.dim
+        self._may_be_rough = request.degree is None or not request.is_tol_given
         adaptivity.keeps_axes_alike = self.problem.mass is not None
         space = request.space(request.degree) if request.degree else None
         space = space or adaptivity.space_for([[0] * dim, *needs], self.problem.orders)

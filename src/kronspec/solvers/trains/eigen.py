@@ -18,16 +18,16 @@ from ...fields.space import Space
 from ...fields.trains.arithmetic import train_of
 from ...fields.trains.values import resized, surveyed, to_values
 from ...formats.trains.search import Image, survey
-from ...formats.trains.train import TensorTrain, train_sum
+from ...formats.trains.train import TensorTrain
 from ...laplace.spectrum import lowest_sums
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
 from ..eigen.refusals import SPURIOUS
 from ..estimator.attempt import Solution
 from ..estimator.error_solver import error_options
-from .attempt import SWEEPS_COST, TrainAttempt, TrainDriver
+from .attempt import TrainAttempt, TrainDriver
 from .local_eps import LocalEPS
-from .sweeps import MONITOR, STALLED_ERROR, Sweeps
+from .sweeps import MONITOR, STALLED_ERROR, TRUNCATION_SHARE, Sweeps
 
 # Eigenvalues that agree to this, relatively, may have their functions mixed without any error.
 _CLUSTER = 1e-6
@@ -87,20 +87,18 @@ class _EigenDriver(TrainDriver):
         self._is_weighted = max(density.shape) > 1
         self.is_direct = problem.symbol.lines is not None and not self._is_weighted
 
-    def solve_on(self, space: Space) -> TrainAttempt:
-        self.discrete = discrete = self.discretized(space)
+    def _solutions(self, tol: float) -> list[Solution]:
+        discrete, space = self.discrete, self.discrete.space
         if math.prod(discrete.shape) < self._count:
             raise ProblemError(f"degree {space.degree} is too low for {self._count} eigenvalues")
-        find = partial(self._pairs, discrete, self.solver_tol, self._options)
+        find = partial(self._pairs, discrete, tol, self._options)
         self.pairs = pairs = from_root(space.comm, find)
         solutions = []
         for unknowns in pairs.unknowns:
             u = Field(space, from_root(space.comm, partial(self._function, unknowns)).on(space.comm))
             accuracy = self.accuracy(u, self.problem.needs, pairs.error)
             solutions.append(Solution(u, accuracy, pairs.method, pairs.iterations, 0.0, 0.0))
-        attempt = TrainAttempt(self, space, solutions)
-        attempt.cost = 1 if self.is_direct else SWEEPS_COST
-        return attempt
+        return solutions
 
     def references_on(self, finer: Space, attempt: TrainAttempt, tol: float) -> list[TensorTrain]:
         discrete = self.discretized(finer)
@@ -158,13 +156,15 @@ class _EigenDriver(TrainDriver):
         stiffness[0], mass[0] = self.problem.sign * stiffness[0], mass[0] / self._density
         start = [resized(train, discrete.shape) for train in self._start]
         solver = LocalEPS(options, _is_symmetric(stiffness), self._is_weighted)
+        solver.cold_steps = 0 if start else len(discrete.shape)
         sweeps = Sweeps([stiffness, mass], None, start or _smooth_trains(discrete.shape, self._count))
         max_rank = discrete.space.format.max_rank
         self._start, change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
+        solver.require_real()
         if not change <= max(STALLED_ERROR, tol):
             raise ConvergenceError(
                 f"the sweeps did not converge: number {count} still changed the eigenfunctions by "
-                f"{change:.1e}. They need real eigenvalues, of which the last is apart from the next"
+                f"{change:.1e}. The last eigenvalue may be too near to the next: ask for more"
             )
         values = self.problem.sign * solver.values / self._density
         method = f"{count} AMEn sweeps, {solver.method}"
@@ -183,8 +183,9 @@ class _EigenDriver(TrainDriver):
         discrete = self.discrete
         # The unknowns have the root mean square, and each axis takes its own side's share.
         widths = [np.eye(n) / math.sqrt(2 * side.half_width) for n, side in zip(discrete.shape, self.problem.box)]
-        samples = discrete.samples((unknowns * (1 / unknowns.norm())).mode_products(widths))
-        train = discrete.coefficients(samples if self.is_direct else train_sum([samples], self.solver_tol))
+        unit = (unknowns * (1 / unknowns.norm())).truncated(TRUNCATION_SHARE * self.pairs.error)
+        samples = discrete.samples(unit.mode_products(widths))
+        train = discrete.coefficients(samples)
         return train * _phase(train)
 
 

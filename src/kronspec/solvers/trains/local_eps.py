@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -24,15 +24,29 @@ from ...petsc.vectors import as_vec, held_type, slab_of
 from ..eigen.shift_invert import destroyable_after_failure
 from .sweeps import LocalSolver
 
-_EPS_TYPES = "lobpcg", "gd"  # those that need only a PC, and no solve
+# Those that need only a PC. The second is for symmetric operators, and breaks down near rounding.
+_EPS_TYPES = "gd", "lobpcg"
 # A solve reduces the residual so far, in at most so many iterations for each vector. Empirical.
 _RTOL, _MOST_ITERATIONS = 1e-2, 60
-_RESIDUAL_NOISE = 30 * EPS  # relative to the eigenvalues
+_RESIDUAL_NOISE = 300 * EPS  # relative to the eigenvalues
 # A problem up to so many times the block's width, plus a few, is too small for those methods.
 _DENSE_WIDTHS, _DENSE_EXTRA = 8, 40
 _GAIN = 1e-7  # other vectors must lower the eigenvalues by this share, or a tie would make them drift
+_MOST_COMPLEX_STEPS = 40  # in a row, after which complex eigenvalues are no passing effect
 _TIE = 1e-10  # eigenvalues that agree to this, relatively, are equal
 _DEPENDENT = 1e-7  # a unit vector this near to the span of others adds only rounding errors
+
+
+class _Ritz(NamedTuple):
+    """Approximate eigenvalues, a block of their vectors at unit norm, and the largest residual.
+
+    Of complex ones it has the real parts, and vectors that span what theirs do.
+    """
+
+    values: Array
+    block: Array
+    residual: float
+    is_real: bool
 
 
 class LocalEPS(LocalSolver):
@@ -44,13 +58,17 @@ class LocalEPS(LocalSolver):
     ----------
     values : ndarray
         The last eigenvalues, in ascending order.
+    cold_steps : int
+        How many of the next blocks are still mostly those of a random start.
     method : str
         The last EPS that iterated, in words.
     """
 
+    cold_steps = _complex_steps = 0
+
     def __init__(self, options: SolverOptions, is_symmetric: bool, is_weighted: bool) -> None:
         self._options, self._is_symmetric, self._is_weighted = options, is_symmetric, is_weighted
-        self._type = options.choice("eps_type", _EPS_TYPES if is_symmetric else _EPS_TYPES[1:])
+        self._type = options.choice("eps_type", _EPS_TYPES if is_symmetric else _EPS_TYPES[:1])
         self.values, self.method = np.zeros(0), "dense eigenproblems"
 
     def improve(
@@ -65,25 +83,36 @@ class LocalEPS(LocalSolver):
         sums, indices = lowest_sums([values for values, _ in spectra], count + 1)
         # Its lowest eigenvectors bring in any symmetry that the block lacks.
         factors = [vectors[:, i[:count]] for (_, vectors), i in zip(spectra, indices.T)]
-        wider = np.concatenate([block, np.einsum("aj,ij,bj->aibj", *factors)], axis=-1)
-        values, block = self._ritz_pairs(operators, block, count)
-        lower, other = self._ritz_pairs(operators, wider, count)
-        spread = float(max(np.abs(sums + shift).max(), np.abs(lower).max())) or 1.0
-        if len(values) < count or (values - lower).max() > _GAIN * spread:
-            values, block = lower, other
-        residual = np.linalg.norm(_residuals(operators, block, values), axis=0).max()
-        goal = max(_RTOL * residual, max(_RTOL * tol, _RESIDUAL_NOISE) * spread)
-        if residual > goal and size <= _DENSE_WIDTHS * count + _DENSE_EXTRA:
-            values, block = self._dense_pairs(operators, block)
-        elif residual > goal:
+        best = self._ritz_pairs(operators, block, count)
+        spread = float(max(np.abs(sums + shift).max(), np.abs(best.values).max())) or 1.0
+        # Only a symmetric operator's Ritz values cannot fall below its eigenvalues.
+        may_widen, self.cold_steps = self._is_symmetric or self.cold_steps > 0, self.cold_steps - 1
+        if (is_short := len(best.values) < count) or (count > 1 and may_widen):
+            wider = np.concatenate([block, np.einsum("aj,ij,bj->aibj", *factors)], axis=-1)
+            lower = self._ritz_pairs(operators, wider, count)
+            if is_short or (best.values - lower.values).max() > _GAIN * spread:
+                best = lower
+        goal = max(_RTOL * best.residual, max(_RTOL * tol, _RESIDUAL_NOISE) * spread)
+        if best.residual > goal and size <= _DENSE_WIDTHS * count + _DENSE_EXTRA:
+            best = self._dense_pairs(operators, best.block)
+        elif best.residual > goal:
             # The PC is definite, with its lowest eigenvalue at about the spacing of the others.
             floor = max(sums[-1] - sums[0], _RTOL * spread) / 2
             nearby = laplace_like(matrices, floor - sums[0])
-            found = self._iterated(operators, nearby, block, goal)
-            if found is not None:
-                values, block = self._ritz_pairs(operators, found, count)
-        self.values = values
-        return block, np.array([np.ones(count), -values])
+            found = self._iterated(operators, nearby, best.block, goal)
+            best = best if found is None else self._ritz_pairs(operators, found, count)
+        self.values, self._complex_steps = best.values, 0 if best.is_real else self._complex_steps + 1
+        if self._complex_steps > _MOST_COMPLEX_STEPS:
+            self.require_real()
+        return best.block, np.array([np.ones(count), -best.values])
+
+    def require_real(self) -> None:
+        """Raise ProblemError if the last eigenvalues were complex."""
+        if self._complex_steps:
+            raise ProblemError(
+                "some of these eigenvalues are complex, which format='tt' finds only for a "
+                "Laplace-like operator"
+            )
 
     def distance(self, block: Array, other: Array) -> float:
         """That between the spans."""
@@ -92,8 +121,8 @@ class LocalEPS(LocalSolver):
 
     def _ritz_pairs(
         self, operators: Sequence[LocalOperator], block: Array, count: int
-    ) -> tuple[Array, Array]:
-        """The lowest eigenvalues within the span of a block, and their vectors of unit norm."""
+    ) -> _Ritz:
+        """The lowest pairs within the span of a block."""
         columns = block.reshape(-1, block.shape[-1])
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
         # Mixing the columns keeps their small entries accurate, which a QR's own Q would not.
@@ -101,7 +130,9 @@ class LocalEPS(LocalSolver):
         kept = sigma > _DEPENDENT * sigma[0]
         basis = columns @ (mixtures[kept].T / sigma[kept])
         shaped = basis.reshape(*block.shape[:3], -1)
-        a, b = (basis.T @ image.reshape(basis.shape) for image in _images(operators, shaped))
+        image, weighted = [*(one.times(shaped).reshape(basis.shape) for one in operators), basis][:2]
+        a, b = basis.T @ image, basis.T @ weighted
+        is_real = True
         if self._is_symmetric:
             values, vectors = scipy.linalg.eigh((a + a.T) / 2, (b + b.T) / 2)
         else:
@@ -109,15 +140,18 @@ class LocalEPS(LocalSolver):
             order = np.argsort(values.real, kind="stable")
             # A pair of conjugates spans what its real and its imaginary part do.
             vectors = np.where(values.imag < 0, vectors.imag, vectors.real)[:, order]
+            is_real = np.abs(values[order][:count].imag).max() <= _GAIN * np.abs(values).min()
             values = values.real[order]
-        found = basis @ vectors[:, :count]
-        return values[:count], (found / np.linalg.norm(found, axis=0)).reshape(*block.shape[:3], -1)
+        values, vectors = values[:count], vectors[:, :count]
+        vectors = vectors / np.linalg.norm(vectors, axis=0)
+        residual = np.linalg.norm(image @ vectors - weighted @ (vectors * values), axis=0).max()
+        return _Ritz(values, (basis @ vectors).reshape(*block.shape[:3], -1), float(residual), is_real)
 
-    def _dense_pairs(self, operators: Sequence[LocalOperator], block: Array) -> tuple[Array, Array]:
+    def _dense_pairs(self, operators: Sequence[LocalOperator], block: Array) -> _Ritz:
         """The lowest pairs of a small problem. Of a tie for the last, those nearest to a block."""
         *shape, count = block.shape
         size = math.prod(shape)
-        values, vectors = self._ritz_pairs(operators, np.eye(size).reshape(*shape, size), size)
+        values, vectors, *_ = self._ritz_pairs(operators, np.eye(size).reshape(*shape, size), size)
         is_tied = np.abs(values - values[count - 1]) <= _TIE * np.abs(values[: count + 1]).max()
         tied, first = vectors[..., is_tied], int(is_tied.argmax())
         overlaps = np.tensordot(tied, block, ([0, 1, 2], [0, 1, 2]))
@@ -184,13 +218,3 @@ def _nearby_operator(operators: Sequence[LocalOperator], core: Array) -> tuple[l
     matrices, shift = operators[0].mean_field(core)
     density = np.vdot(core, operators[1].times(core)) / np.vdot(core, core) if operators[1:] else 1
     return [(matrix + matrix.T) / (2 * density) for matrix in matrices], shift.real / density
-
-
-def _images(operators: Sequence[LocalOperator], block: Array) -> tuple[Array, Array]:
-    """A and B times a block."""
-    return operators[0].times(block), operators[1].times(block) if operators[1:] else block
-
-
-def _residuals(operators: Sequence[LocalOperator], block: Array, values: Array) -> Array:
-    image, weighted = _images(operators, block)
-    return (image - weighted * values).reshape(-1, len(values))

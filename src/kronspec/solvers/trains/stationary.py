@@ -28,9 +28,9 @@ from ..estimator.attempt import Solution
 from ..estimator.error_solver import error_options
 from ..stationary.compatibility import INCOMPATIBLE
 from ..stationary.resonance import refuse_resonance
-from .attempt import SWEEPS_COST, TrainAttempt, TrainDriver
+from .attempt import TrainAttempt, TrainDriver
 from .local_ksp import LocalKSP
-from .sweeps import MONITOR, STALLED_ERROR, Sweeps
+from .sweeps import MONITOR, STALLED_ERROR, TRUNCATION_SHARE, Sweeps
 
 # The source may miss its balance by so many times the errors of the data. Empirical.
 _IMBALANCE_MARGIN, _IMBALANCE_NOISE = 30, 1e3 * EPS
@@ -60,7 +60,7 @@ def solve_train(L: Any, f: Any, bc: Any, request: Request, options: SolverOption
 class _StationaryDriver(TrainDriver):
     def __init__(self, problem: TrainProblem, options: SolverOptions) -> None:
         super().__init__(problem)
-        self._options = options
+        self._options, self.is_direct = options, problem.symbol.lines is not None
         self._unknowns: TensorTrain | None = None  # of the last sweeps, from which the next start
 
     def needs(self, limit: Any) -> list[list[int | None]]:
@@ -71,29 +71,25 @@ class _StationaryDriver(TrainDriver):
         source = self.problem.source.interpolant(limit, DATA_SHARE * self.problem.tol)
         return [source, *self._boundary.interpolants(limit).values()]
 
-    def solve_on(self, space: Space) -> TrainAttempt:
-        self.discrete = discrete = self.discretized(space)
-        forcing = discrete.forcing()
-        solved = self._solved(discrete, forcing, self.solver_tol, self._options)
-        self._last, self.is_direct = (forcing, solved), solved.is_direct
-        u = Field(space, self._with_lift(discrete, solved, self.solver_tol).on(space.comm))
+    def _solutions(self, tol: float) -> list[Solution]:
+        discrete, space = self.discrete, self.discrete.space
+        solved = self._solved(discrete, tol, self._options)
+        self._last, self.is_direct = solved, solved.is_direct
+        u = Field(space, self._with_lift(discrete, solved, tol).on(space.comm))
         require_low_rank([max(train_of(u).ranks)], space.format.max_rank, "the solution")
         accuracy = self.accuracy(u, self.needs(space.degree), solved.error)
         data = [one for one in self._interpolants(space.degree) if all(one.is_decayed)]
         accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
-        solution = Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)
-        attempt = TrainAttempt(self, space, [solution])
-        attempt.cost = 1 if self.is_direct else SWEEPS_COST
-        return attempt
+        return [Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)]
 
     def references_on(self, finer: Space, attempt: TrainAttempt, tol: float) -> list[TensorTrain]:
         discrete = self.discretized(finer)
-        solved = self._solved(discrete, discrete.forcing(), tol, error_options(self._options))
+        solved = self._solved(discrete, tol, error_options(self._options))
         return [self._with_lift(discrete, solved, tol)]
 
     def residual(self) -> float:
         """‖b − A y‖ / ‖b‖ of the last attempt, in the maximum norm."""
-        discrete, (forcing, solved) = self.discrete, self._last
+        discrete, solved, forcing = self.discrete, self._last, self.discrete.forcing
 
         def relative() -> float:
             rhs, own = discrete.tested(forcing, solved.is_direct), discrete.axis_matrices()
@@ -115,14 +111,12 @@ class _StationaryDriver(TrainDriver):
             if discrete.is_singular:
                 mean = sum(discrete.tested(discrete.coefficients(t)).first_entry() for t in terms)
                 terms.append(discrete.samples(_first_unknown(discrete)) * -mean)
-            is_rounded = len(terms) == 1 and solved.is_direct
-            return discrete.coefficients(terms[0] if is_rounded else train_sum(terms, tol))
+            return discrete.coefficients(train_sum(terms, tol) if terms[1:] else terms[0])
 
         return from_root(discrete.space.comm, coefficients)
 
-    def _solved(
-        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float, options: SolverOptions
-    ) -> _Solved:
+    def _solved(self, discrete: DiscreteTrainProblem, tol: float, options: SolverOptions) -> _Solved:
+        forcing = discrete.forcing
         solved = self._by_exponentials(discrete, forcing, tol)
         if solved is None:
             with options.active():
@@ -176,7 +170,7 @@ class _StationaryDriver(TrainDriver):
             )
         method = f"{count} AMEn sweeps, {solver.method}"
         imbalance = level * unknowns.first_entry()
-        samples = discrete.samples(unknowns)
+        samples = discrete.samples(unknowns.truncated(TRUNCATION_SHARE * tol * unknowns.norm()))
         return _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance), unknowns
 
     def _require_balance(

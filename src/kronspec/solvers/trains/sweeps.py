@@ -15,7 +15,7 @@ import numpy as np
 from ..._types import Array
 from ...basis.decay import EPS
 from ...formats.scaling import scaled_norm
-from ...formats.trains.matrices import closed, half_image, next_interface, reversed_matrices
+from ...formats.trains.matrices import half_image, next_interface, projected_image, reversed_matrices
 from ...formats.trains.rounding import Cores, reversed_cores
 from ...formats.trains.train import TensorTrain
 from ...formats.tucker import truncated_left_svd
@@ -30,8 +30,8 @@ _MOST_SWEEPS = 80
 # Sweeps make progress if they bring the change below this share of the least so far. So many in a
 # row may fail to; fewer near rounding level.
 _PROGRESS, _SETBACKS, _SETBACKS_NEAR_ROUNDING, _NEAR_ROUNDING = 0.7, 10, 3, 1e-11
-# A sweep truncates to this share of the tolerance, or to the second of the last sweep's change.
-_TRUNCATION_SHARE, _EARLY_SHARE = 1 / 4, 1e-4
+# A sweep truncates to this share of the tolerance.
+TRUNCATION_SHARE = 1 / 4
 _FINEST_TRUNCATION = 2 * EPS
 
 
@@ -100,19 +100,19 @@ class Sweeps:
     def run(self, solver: LocalSolver, tol: float, max_rank: int, monitor: bool) -> Outcome:
         """Sweep until the change is below `tol` or falls no further."""
         best, change, setbacks = math.inf, 1.0, 0
+        cutoff = max(TRUNCATION_SHARE * tol / math.sqrt(self._dim), _FINEST_TRUNCATION)
         for sweep in range(1, _MOST_SWEEPS + 1):
-            cutoff = max(_TRUNCATION_SHARE * tol, _EARLY_SHARE * change * (sweep > 1))
-            change, rank = self._sweep(solver, tol, cutoff / math.sqrt(self._dim))
+            change, rank = self._sweep(solver, tol, cutoff)
             if monitor:
                 print(f"{sweep:3} sweep change {change:.2e}, rank {rank}", flush=True)
             require_low_rank([rank], max_rank, "the solution")
             setbacks = 0 if change < _PROGRESS * best else setbacks + 1
             best = min(best, change)
             patience = _SETBACKS_NEAR_ROUNDING if best < _NEAR_ROUNDING else _SETBACKS
-            is_converged = sweep > 1 and change <= tol and cutoff <= tol
+            is_converged = sweep > 1 and change <= tol
             if is_converged or setbacks >= patience or not math.isfinite(change):
                 break
-        trains = [[self._block[..., j], *self._x[1:]] for j in range(self._block.shape[-1])]
+        trains = [[first, *self._x[1:]] for first in np.moveaxis(self._block, -1, 0)]
         trains = [reversed_cores(cores) if self._is_reversed else cores for cores in trains]
         return Outcome([*map(TensorTrain, trains)], change, sweep)
 
@@ -128,22 +128,21 @@ class Sweeps:
             block, weights = solver.improve(local, rhs, self._block, tol)
             change, self._block = max(change, solver.distance(block, self._block)), block
             if k < self._dim - 1:
-                rank = max(rank, self._advance(k, weights, max(cutoff, _FINEST_TRUNCATION)))
+                rank = max(rank, self._advance(k, weights, cutoff))
         self._reverse()
         return change, rank
 
     def _advance(self, k: int, weights: Array, cutoff: float) -> int:
         """Leave an orthonormal core at axis k, and return its rank before the enrichment."""
         block = self._block
-        matrix = block.reshape(-1, math.prod(block.shape[2:]))
-        basis, _ = truncated_left_svd(matrix, cutoff * float(scaled_norm(matrix)))
-        kept = (basis @ (basis.conj().T @ matrix)).reshape(block.shape)
+        basis, carried = _split(block, cutoff)
+        kept = np.tensordot(basis, carried, 1).reshape(block.shape)
         followed = self._residual(k, self._on_z, kept, weights)
         self._z[k] = _leading_directions(followed).reshape(len(self._on_z[0][k]), block.shape[1], -1)
         added = _leading_directions(self._residual(k, self._on_x, kept, weights))
         enriched = np.linalg.qr(np.hstack([basis, added]))[0]
         self._x[k] = enriched.reshape(*block.shape[:2], -1)
-        carried = (enriched.conj().T @ matrix).reshape(-1, *block.shape[2:])
+        carried = np.tensordot(enriched.conj().T @ basis, carried, 1)
         self._block = np.tensordot(carried, self._x[k + 1], (1, 0)).transpose(0, 2, 3, 1)
         self._take_in(k)
         return basis.shape[1]
@@ -153,7 +152,7 @@ class Sweeps:
         total: Array = np.zeros(())
         for m, (left, matrices, right) in enumerate(zip(lefts, self._operators, self._on_z)):
             core = block * weights[m] if m < self._count else np.ones((1, 1, 1, 1))
-            total = total + closed(half_image(left[k], matrices[k], core), right[k + 1])
+            total = total + projected_image(left[k], matrices[k], right[k + 1], core)
         return total.reshape(math.prod(total.shape[:2]), -1)
 
     def _take_in(self, k: int) -> None:
@@ -171,6 +170,13 @@ class Sweeps:
         for interfaces in (*self._on_x, *self._on_z):
             interfaces.reverse()
         self._block = self._block.transpose(2, 1, 0, 3)
+
+
+def _split(block: Array, cutoff: float) -> tuple[Array, Array]:
+    """A basis for a block's first two axes, to a relative error, and the block's coordinates."""
+    matrix = block.reshape(-1, math.prod(block.shape[2:]))
+    basis, _ = truncated_left_svd(matrix, cutoff * float(scaled_norm(matrix)))
+    return basis, (basis.conj().T @ matrix).reshape(-1, *block.shape[2:])
 
 
 def _orthonormal(core: Array) -> tuple[Array, Array]:
