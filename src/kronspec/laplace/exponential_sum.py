@@ -66,7 +66,9 @@ class ExponentialSum:
         least = sum(lows)
         # With one axis's eigenvalue changed at a time, these span the angles of all the sums.
         sums = np.concatenate([least + s - low for s, low in zip(spectra, lows)])
-        size = sum(map(abs, lows))
+        # An axis's share of a constant may cancel its lowest eigenvalue, but not the spacing.
+        spacings = [np.sort(np.abs(s - low))[1:3].max(initial=0) for s, low in zip(spectra, lows)]
+        size = sum(map(abs, lows)) + min(spacings)
         if is_singular:
             sums = sums[np.abs(sums) > math.sqrt(EPS) * np.abs(sums).max() / len(sums) ** 2]
         angles = np.angle(self._turn * sums)

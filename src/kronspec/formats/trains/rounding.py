@@ -53,10 +53,13 @@ def _interpolation(basis: Array) -> tuple[Array, Array]:
     """The weights that give all the rows of a tall matrix from those of about maximal volume."""
     count = basis.shape[1]
     order = np.arange(len(basis))
-    for row, other in enumerate(scipy.linalg.lu_factor(basis, check_finite=False)[1]):
+    factors, swaps, _ = scipy.linalg.get_lapack_funcs("getrf", [basis])(basis)
+    for row, other in enumerate(swaps):
         order[row], order[other] = order[other], order[row]
-    rows = order[:count]
-    weights = basis @ np.linalg.inv(basis[rows])
+    # The lower factor spans the same, and is regular even if rounding has made the basis singular.
+    factors[:count] = np.tril(factors[:count], -1) + np.eye(count)
+    rows, weights = order[:count], np.empty_like(basis)
+    weights[order] = factors @ np.linalg.inv(factors[:count])
     for _ in range(_MOST_EXCHANGES):
         row, column = divmod(int(np.abs(weights).argmax()), count)
         if abs(weights[row, column]) <= _LARGEST_WEIGHT:

@@ -131,7 +131,7 @@ class TrainDriver(ABC):
             attempt = adaptivity.refine(space, self.solve_on)
             accuracy, space = attempt.accuracy, attempt.space
             # An error that is small in the mean may be large at a peak, in many dimensions.
-            excess = accuracy.solver / (request.tol * accuracy.scale or 1.0)
+            excess = (accuracy.solver + accuracy.rounding) / (request.tol * accuracy.scale or 1.0)
             can_tighten = not self.is_direct and self.solver_tol > LEAST_SOLVER_TOL
             if excess <= 1 / 2 or accuracy.meets(request.tol) or not can_tighten:
                 return attempt, adaptivity.cause

@@ -148,7 +148,7 @@ class _StationaryDriver(TrainDriver):
         if found is None:
             return None
         method = f"direct (sum of {found[1]} exponentials)"
-        return _Solved(found[0], method, True, 1, tol + EPS / gap, imbalance)
+        return _Solved(found[0], method, True, 1, tol, imbalance)
 
     def _by_sweeps(
         self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float, options: SolverOptions
