@@ -13,7 +13,7 @@ class BandedPencil:
     """
 
     def __init__(self, stiffness: Matrix, mass: Matrix) -> None:
-        self._stiffness, self.mass = stiffness, mass
+        self.stiffness, self.mass = stiffness, mass
         matrices = stiffness.tocoo(), mass.tocoo()
         offsets = np.concatenate([matrix.col - matrix.row for matrix in matrices])
         lower, upper = max(-offsets.min(), 0), max(offsets.max(), 0)
@@ -29,7 +29,7 @@ class BandedPencil:
 
     def solve_transposed(self, shift: complex, rhs: Array) -> Array:
         """Return (A + shift M)⁻ᵀ rhs, with no complex conjugation."""
-        return BandedPencil(self._stiffness.T, self.mass.T).solve(shift, rhs)
+        return BandedPencil(self.stiffness.T, self.mass.T).solve(shift, rhs)
 
     def span(self, shift: complex, rhs: Array) -> Array:
         """Return columns that span the solutions, or `rhs` itself if A + shift M is singular."""

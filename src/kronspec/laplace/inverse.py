@@ -12,6 +12,7 @@ from ..kronecker.operators import KroneckerSum, NestedSum, Pinned, TensorMap, We
 from ..kronecker.terms import same_matrix
 from .long_axis import LongAxisSolver, long_axis_solver
 from .nested import NestedSolver
+from .reduced_sum import ReducedSum
 from .solver import DEFAULT_BLOCK_SIZE, LaplaceLikeSolver, reduce_pencils, same_pencils
 from .spectrum import Mode, smallest_modes
 
@@ -223,6 +224,8 @@ def _have_same_modes(one: KroneckerSum, other: KroneckerSum) -> bool:
 
 
 def _kernel_for(operator: KroneckerSum, method: str, comm: Comm, block_size: int) -> Kernel:
+    if isinstance(operator, ReducedSum):
+        return LaplaceLikeSolver(operator.reductions, comm, block_size)
     if isinstance(operator, NestedSum):
         return NestedSolver(operator, method, comm, block_size)
     if method == "auto" and (solver := long_axis_solver(operator.pencils, comm)):

@@ -13,14 +13,21 @@ from ...errors import ConvergenceError, ProblemError
 from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker
 from ...formats.tucker_sum import TuckerSum, require_low_rank
-from ...kronecker.operators import KroneckerProducts, kronecker_terms
-from ...laplace.projection import Cycle, ProjectionSolver
+from ...kronecker.operators import (
+    KroneckerProducts,
+    KroneckerSum,
+    LinearCombination,
+    kronecker_terms,
+)
+from ...laplace.pencil import METHODS
+from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
+from .core_solver import CoreKSP, refuse_full_format_options
 from .linear_solver import LinearSolution, LinearSolver
 from .resonance import refuse_resonance
 
-_MAX_ITERATIONS = 1000
+_METHOD = "low-rank projection"
 # An axis's lowest eigenvalue, in units of its stiffness, is only needed roughly. This is a value
 # that no usual problem hits, since the projection shifts by it.
 _LOWEST_EIGENVALUE = 0.83
@@ -39,50 +46,56 @@ _CANCELLED, _TERM_NOISE = 1e-10, 50 * EPS
 
 
 class LowRankSolver(LinearSolver):
-    """`ProjectionSolver` with a rule for stopping. The options must be active during a solve."""
+    """`ProjectionSolver` with a KSP and a rule for stopping. The options must be active.
 
-    def __init__(self, discrete: DiscreteProblem, tol: float, options: SolverOptions) -> None:
+    It solves with the discrete problem's stiffness, unless it is given another `system`.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        tol: float,
+        options: SolverOptions,
+        system: KroneckerSystem | None = None,
+    ) -> None:
+        refuse_full_format_options(options)
         self._space, self._tol, self._options = discrete.space, tol, options
-        self._is_laplace_like = discrete.is_laplace_like
-        preconditioning_operator = discrete.stiffness.preconditioning_operator
-        if preconditioning_operator is None:
-            raise ProblemError(
-                "format='tucker' needs an operator that no mixed derivative dominates; "
-                "use the full format"
-            )
-        self._projection = ProjectionSolver(
+        system = system or KroneckerSystem(
             KroneckerProducts(kronecker_terms(discrete.stiffness)[0]),
-            preconditioning_operator,
-            _eigenvalue_ranges(discrete),
+            required_preconditioning_operator(discrete.stiffness),
+            eigenvalue_ranges(discrete),
+            discrete.trial.recombinations,
             discrete.is_laplace_like,
             discrete.is_singular,
-            discrete.comm,
         )
+        self._is_laplace_like = system.is_laplace_like
+        method = options.choice("pc_laplace_method", METHODS)
+        self._projection = ProjectionSolver(system, method, discrete.comm)
 
     def solve(self, rhs: Sequence[Tensor], guess: Tensor | None) -> LinearSolution:
         assert guess is None or isinstance(guess, Tucker)
         right, comm = TuckerSum(rhs), self._space.comm
-        method = "projection" if self._is_laplace_like else "GMRES with PC Laplace-like"
-        method = f"low-rank {method}"
         size = from_root(comm, right.norm)
         if size == 0:
             factors = [np.eye(n, 1) for n in right.shape]
             return LinearSolution(
-                Tucker(np.zeros((1,) * len(factors)), factors, comm), method, 0, 0
+                Tucker(np.zeros((1,) * len(factors)), factors, comm), _METHOD, 0, 0
             )
-        max_iterations = self._options.real("ksp_max_it", _MAX_ITERATIONS)
-        best, iterations = self._iterate(right, guess, max_iterations)
+        ksp = CoreKSP(self._options)
+        best = self._iterate(right, guess, ksp)
+        method, iterations = f"{ksp.method}, {_METHOD}", ksp.iterations
         residual = from_root(comm, self._projection.residual(right, best.solution).norm) / size
         # A step may be small because it failed, and then the residual tells.
         from_residual = residual / max(self._space.degree) ** 2 / _RESIDUAL_GAIN
         error = max(best.change / 2, best.truncation_error, from_residual)
-        allowed = self._tol if iterations >= max_iterations else max(_STALLED_ERROR, self._tol)
+        allowed = self._tol if ksp.is_spent else max(_STALLED_ERROR, self._tol)
         if error > allowed:
             error *= from_root(comm, partial(self._share_of_unknowns, right, residual * size))
         if not error <= allowed:
             raise ConvergenceError(
-                f"the low-rank solve did not converge: after {iterations} iterations the "
-                f"relative residual is {residual:.1e}. The full format may do better"
+                f"the low-rank solve did not converge: after {iterations} iterations of "
+                f"{ksp.method} the relative residual is {residual:.1e}. The full format may do "
+                "better"
             )
         return LinearSolution(
             best.solution,
@@ -95,6 +108,10 @@ class LowRankSolver(LinearSolver):
             lowest=best.lowest,
         )
 
+    def approximate(self, rhs: Sequence[Tensor], floor: float = 0.0) -> Cycle:
+        """The best cycle on the way to `tol` or to an absolute error of `floor`, unchecked."""
+        return self._iterate(TuckerSum(rhs), None, CoreKSP(self._options), floor)
+
     def _share_of_unknowns(self, rhs: TuckerSum, residual_norm: float) -> float:
         """About the unknowns' size over the solution's, if rounding is all that limits them, or 1.
 
@@ -105,15 +122,15 @@ class LowRankSolver(LinearSolver):
         share = self._projection.residual(rhs, None).norm() / largest
         return share if share <= _CANCELLED and residual_norm <= _TERM_NOISE * largest else 1.0
 
-    def _iterate(
-        self, rhs: TuckerSum, x: Tucker | None, max_iterations: float
-    ) -> tuple[Cycle, int]:
-        """The cycle with the least change, and the iterations of all the cycles."""
+    def _iterate(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP, floor: float = 0.0) -> Cycle:
+        """The cycle with the least change."""
         goal = max(_CHANGE_SHARE * self._tol, _ROUNDING_CHANGE)
-        best, iterations, setbacks = None, 0, 0
+        best, setbacks = None, 0
         while True:
-            cycle = self._projection.cycle(rhs, x, _TRUNCATION_SHARE * goal)
-            x, iterations = cycle.solution, iterations + cycle.iterations
+            cycle = self._projection.cycle(
+                rhs, x, ksp.solve, _TRUNCATION_SHARE * goal, _TRUNCATION_SHARE * floor
+            )
+            x, iterations = cycle.solution, ksp.iterations
             if self._options.has("ksp_monitor") and self._space.comm.rank == 0:
                 print(f"{iterations:3} change {cycle.change:.2e}, ranks {x.ranks}", flush=True)
             if self._is_laplace_like:
@@ -123,14 +140,24 @@ class LowRankSolver(LinearSolver):
             if best is None or cycle.change < best.change:
                 best = cycle
             patience = _SETBACKS_NEAR_ROUNDING if best.change < _NEAR_ROUNDING else _SETBACKS
-            if best.change <= goal or setbacks >= patience or iterations >= max_iterations:
-                return best, iterations
+            if best.change <= max(goal, floor / best.norm) or setbacks >= patience or ksp.is_spent:
+                return best
 
     def destroy(self) -> None:
-        """There are no PETSc objects."""
+        """No PETSc object outlives its cycle."""
 
 
-def _eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[complex, float]]:
+def required_preconditioning_operator(operator: LinearCombination) -> KroneckerSum:
+    """An operator's preconditioning operator, without which no basis can grow."""
+    if operator.preconditioning_operator is None:
+        raise ProblemError(
+            "format='tucker' needs an operator that no mixed derivative dominates; "
+            "use the full format"
+        )
+    return operator.preconditioning_operator
+
+
+def eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[complex, float]]:
     """For each axis, its lowest and its highest eigenvalue, to a few orders of magnitude."""
     scales, ranges = discrete.problem.scales, []
     directions = _eigenvalue_directions(discrete.problem)

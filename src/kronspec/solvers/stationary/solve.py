@@ -16,8 +16,9 @@ from ...formats.tensor import Tensor
 from ...parallel.collective import collective_errors, require_same
 from ...parallel.failures import failing_together
 from ...petsc.krylov import option_defaults
-from ...petsc.options import SolverOptions, read_integers
+from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
+from ..discretization import limit_ranks
 from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
@@ -124,10 +125,7 @@ def solve(
         L, f, bc = linear[0], to_data(-linear[1]), as_single(bc, system, "bc")
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults())
     with settings.logged(request.comm):
-        if request.format.is_low_rank and (
-            max_rank := read_integers(settings.prefix, "kronspec_max_rank")
-        ):
-            request.format = request.format.with_max_rank(max_rank[0])
+        limit_ranks(request, settings)
         problem = Problem(L, bc, request, source=f, preconditioner=preconditioner)
         adaptivity = adaptivity_for(problem, request, request.tol, ITERATIVE_VECTORS)
         attempts = _WarmStarts(problem, request.tol, settings)

@@ -19,6 +19,7 @@ from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import petsc_call
 from ...petsc.vectors import as_vec, held_type, real_if_it_is, slab_of, vec_sizes
+from ..discretization import limit_ranks
 from ..piece_adaptivity import PieceAdaptivity, note_missing_cuts, surveyed
 from .driver import StationaryDriver
 from .ksp_solver import KSPSolver
@@ -28,6 +29,7 @@ class Solver:
     """L u = f at a fixed degree, set up once for many sources.
 
     Its keywords mean what they do in `solve`. Use it as a context manager, or call `destroy`.
+    With format="tucker" there is no one matrix, and `mat`, `ksp`, `rhs` and `field` are refused.
 
     Examples
     --------
@@ -45,6 +47,7 @@ class Solver:
         bc: Any = None,
         box: Any = None,
         tol: float | None = None,
+        format: str = "full",
         preconditioner: Operator | None = None,
         breaks: Any = None,
         comm: Any = None,
@@ -52,12 +55,13 @@ class Solver:
         options_prefix: str | None = None,
     ) -> None:
         with petsc_call("Solver", comm) as comm:
-            self._request = request = Request(box, degree, tol, comm, breaks=breaks)
+            self._request = request = Request(box, degree, tol, comm, format=format, breaks=breaks)
             if request.degree is None:
                 raise ProblemError("Solver needs a degree; `solve` can choose one")
             self._options = SolverOptions.checked(comm, options, options_prefix, option_defaults())
             adopt_command_line()
             with self._options.logged(comm, is_shown=False):
+                limit_ranks(request, self._options)
                 problem = Problem(L, bc, request, preconditioner=preconditioner)
                 space = request.space(request.degree)
                 if problem.weak is not None:
@@ -69,13 +73,14 @@ class Solver:
     @property
     def mat(self) -> Any:
         """The discrete operator, a PETSc Mat: ``mat @ x == rhs(f)`` if ``field(x)`` solves."""
-        return self._ksp_solver.mat
+        return self._ksp_solver("mat").mat
 
     @property
     def ksp(self) -> Any:
         """The PETSc KSP that solves with `mat`."""
-        self._ksp_solver.is_lent = True
-        return self._ksp_solver.ksp
+        solver = self._ksp_solver("ksp")
+        solver.is_lent = True
+        return solver.ksp
 
     def solve(self, f: Data) -> Field:
         """The solution for the source f."""
@@ -95,6 +100,7 @@ class Solver:
     def rhs(self, f: Data) -> Any:
         """A new Vec with the right-hand side for the source f and the boundary data."""
         with petsc_call("Solver.rhs", self._request.comm), self._options.active():
+            self._ksp_solver("rhs")
             (tensor,) = self._driver_for(f).rhs()
             if held_type(self._dtype, tensor.dtype) != self._dtype:
                 raise ProblemError(
@@ -109,6 +115,7 @@ class Solver:
         For a real operator it is real, unless the Vec or that data has an imaginary part.
         """
         with petsc_call("Solver.field", self._request.comm) as comm, self._options.active():
+            self._ksp_solver("field")
             trial = self._driver.discrete.trial
             with collective_errors(comm):
                 if not hasattr(vec, "getSizes") or vec.getSizes() != vec_sizes(
@@ -145,10 +152,15 @@ class Solver:
         """The scalar type of the tensors that the Mat takes."""
         return held_type(self._driver.discrete.stiffness.dtype)
 
-    @property
-    def _ksp_solver(self) -> KSPSolver:
-        assert isinstance(self._driver.linear_solver, KSPSolver)
-        return self._driver.linear_solver
+    def _ksp_solver(self, member: str) -> KSPSolver:
+        """The owner of the Mat, or a refusal of the member that needs one."""
+        solver = self._driver.linear_solver
+        if not isinstance(solver, KSPSolver):
+            raise ProblemError(
+                f"Solver.{member} needs the full format: with format={self._request.format.name!r} "
+                "the Mat, the KSP and the Vecs belong to bases that change during a solve"
+            )
+        return solver
 
     def _driver_for(self, f: Data) -> StationaryDriver:
         discrete = self._driver.discrete

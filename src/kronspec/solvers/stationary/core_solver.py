@@ -1,0 +1,110 @@
+"""The KSP of a low-rank solve's projected equation, whose unknown is a core."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...errors import ProblemError
+from ...formats.full import FullTensor
+from ...formats.scaling import power_of_two_near
+from ...kronecker.operators import TensorMap
+from ...laplace.inverse import ApproximateInverse
+from ...laplace.projection import CoreSolution
+from ...parallel.failures import failing_together
+from ...petsc import krylov
+from ...petsc.mats.shell import create_mat
+from ...petsc.options import SolverOptions
+from ...petsc.pc import laplace_inverse_of
+from ...petsc.runtime import PETSc
+from ...petsc.vectors import as_vec, through_vecs
+
+_MAX_ITERATIONS = 1000  # of all the cycles together
+# A cycle's KSP stops at this reduction of the residual. It need not converge, since the next cycle
+# starts from the true residual. Empirical.
+_RTOL = 1e-5
+# The steps that it may take, which double after each cycle that they were too few for. Empirical.
+_FIRST_STEPS, _MOST_STEPS = 30, 120
+# The values of options that only the full format can honour, with the reason.
+_FULL_FORMAT_OPTIONS = {
+    "kronspec_pc": ("low_order", "that PC needs the whole grid"),
+    "kronspec_coefficients": ("grid", "that route needs the whole grid"),
+    "kronspec_mat_type": ("aij", "the projected matrix is dense"),
+}
+
+
+def refuse_full_format_options(options: SolverOptions) -> None:
+    """Raise `ProblemError` for an option that cannot apply in low rank. They must be active."""
+    for name, (value, reason) in _FULL_FORMAT_OPTIONS.items():
+        if options.text(name, "") == value:
+            raise ProblemError(
+                f"-{options.prefix}{name} {value} cannot apply with format='tucker', since "
+                f"{reason}: leave it out, or use the full format"
+            )
+
+
+class CoreKSP:
+    """The solves of one run of cycles, each by a new shell Mat and KSP, as the sizes change.
+
+    The options must be active during a solve. -ksp_max_it limits the steps of all together.
+
+    Attributes
+    ----------
+    iterations : int
+        Those of all the solves so far.
+    method : str
+        The latest KSP in words.
+    """
+
+    def __init__(self, options: SolverOptions) -> None:
+        self._prefix = options.prefix or None
+        self._limit = int(options.real("ksp_max_it", _MAX_ITERATIONS))
+        self._steps = _FIRST_STEPS
+        self.iterations, self.method = 0, ""
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the limit on the iterations has been reached."""
+        return self.iterations >= self._limit
+
+    def solve(self, operator: TensorMap, rhs: FullTensor) -> CoreSolution:
+        """The solution of a projected equation, on every process. Collective."""
+        comm, shape = rhs.comm, rhs.shape
+        dtype = np.result_type(operator.dtype, rhs.dtype)
+        unit = power_of_two_near(rhs.norm())  # PETSc's Krylov methods have absolute thresholds
+        right = rhs.slab().astype(dtype, copy=False) / unit
+        with ExitStack() as cleanup, failing_together(comm):
+            mat, ksp = create_mat(operator, comm, dtype=dtype), PETSc.KSP().create(comm)
+            cleanup.callback(mat.destroy)
+            cleanup.callback(krylov.destroy, ksp)
+            self._set_up(ksp, mat, operator)
+
+            def solve_held(slab: Array) -> Array:
+                unknowns = np.zeros(slab.shape, slab.dtype)
+                b, x = (as_vec(np.ascontiguousarray(one), shape, comm) for one in (slab, unknowns))
+                cleanup.callback(b.destroy)
+                cleanup.callback(x.destroy)
+                ksp.solve(b, x)
+                return unknowns
+
+            slabs = [through_vecs(solve_held, right, dtype)]
+            if not np.isfinite(FullTensor(slabs[0], shape, comm).norm()):
+                slabs[0][...] = 0  # a KSP that has broken down leaves the whole error
+            if not krylov.is_direct(ksp):
+                # A small step says nothing if the KSP has failed, as it may with any options.
+                inverse = laplace_inverse_of(ksp) or ApproximateInverse(operator, comm)
+                slabs.append(inverse.apply(right - operator.apply(slabs[0], comm)))
+            steps, self.method = max(ksp.getIterationNumber(), 1), krylov.describe(ksp)
+        self.iterations += steps
+        if steps >= self._steps:
+            self._steps = min(2 * self._steps, _MOST_STEPS)
+        core, *error = (FullTensor(unit * slab, shape, comm).to_array() for slab in slabs)
+        return CoreSolution(core, error[0] if error else None, steps)
+
+    def _set_up(self, ksp: Any, mat: Any, operator: TensorMap) -> None:
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(mat)
+        krylov.set_defaults(ksp, operator, _RTOL)
+        ksp.setFromOptions()
+        ksp.setTolerances(max_it=min(self._steps, self._limit - self.iterations))
