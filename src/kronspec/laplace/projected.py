@@ -116,5 +116,5 @@ def extended_basis(basis: Array, candidates: Array, error: float, most: int | No
     candidates = candidates / unit
     for _ in range(_GRAM_SCHMIDT_PASSES):
         candidates = candidates - basis @ (basis.conj().T @ candidates)
-    directions = truncated_left_svd(candidates, error / unit)[0]
+    directions = truncated_left_svd(candidates, error / unit)[0][:, : len(basis) - basis.shape[1]]
     return np.linalg.qr(np.hstack([basis, directions[:, :most]]))[0]

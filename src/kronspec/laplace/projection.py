@@ -218,11 +218,12 @@ class ProjectionSolver:
         if x is not None:
             core = core + x.contracted([basis.conj().T for basis in bases])
         untruncated = Tucker(core, [np.eye(n) for n in core.shape])
-        norm = size_of(core) or 1.0
+        size = size_of(core)
+        norm = size or 1.0
         kept = untruncated.truncated(max(tol * min(untruncated.norm(), norm), floor))
         return Cycle(
             kept.mode_products(bases),
-            norm,
+            size,
             max(map(size_of, changes)) / norm,
             size_of(core - kept.to_array()) / norm,
             step.iterations,

@@ -1,6 +1,7 @@
 """Eigenpairs on one space, and their errors by first-order perturbation on a finer one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import groupby
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..._types import Array, Shape
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.field import Field
 from ...fields.space import Space
+from ...formats.tensor import Tensor
 from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
@@ -18,7 +20,9 @@ from ..estimator.error_solver import error_options, error_solver
 from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
 from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
-from .shift_invert import Subspace
+from ..stationary.low_rank_solver import LOW_RANK_ERROR_TOL, LowRankSolver
+from .low_rank_pencil import LowRankPencil
+from .subspace import Subspace
 
 _ILL_CONDITIONED = 1e-4  # the relative rounding error past which eigenvalues are refused
 # Eigenvalues within this share of the spacing, or of their distance from the shift, are a cluster.
@@ -56,6 +60,7 @@ class EigenAttempt(ScalarAttempt):
         super().__init__(discrete.problem, discrete.space, solutions, tol, vectors)
         self.values, self._spacing, self._options = values, spacing, options
         self._shift, self._sensitivity = subspace.shift, subspace.sensitivity
+        self._bases = [*zip(discrete.trial.axes, subspace.bases)]
         self.wave_degree: Shape = (0,) * discrete.space.dim
         self.is_hopeless = self.accuracy.rounding > _ILL_CONDITIONED * self.accuracy.scale
 
@@ -83,11 +88,11 @@ class EigenAttempt(ScalarAttempt):
             )
             shifts = own - _OWN_SHIFT * self._spacing
         for shift, indices in groupby(range(len(shifts)), key=shifts.__getitem__):
-            with error_solver(discrete.jacobian(-shift), discrete, options) as solver:
+            with self._shifted_solver(discrete, shift, options) as solve:
                 for j in indices:
                     value = self.values[j] if self.values[j].imag else self.values[j].real
                     defect, lift = discrete.defect(self.solutions[j].field, value, shift)
-                    terms = [discrete.trial.coefficients(solver.solve(defect)), *lift]
+                    terms = [discrete.trial.coefficients(solve(defect)), *lift]
                     step = Field(finer, finer.format.rounded_sum(terms))
                     parts = np.linalg.lstsq(gram, self._moments(step), rcond=None)[0]
                     # Inverse iteration has scaled the whole function, and the error with it.
@@ -97,6 +102,23 @@ class EigenAttempt(ScalarAttempt):
                     pairs = zip(self.solutions, weights)
                     error = step + sum(solution.field * weight for solution, weight in pairs)
                     yield error * (1 / max(growth, 1))
+
+    @contextmanager
+    def _shifted_solver(
+        self, finer: DiscreteProblem, shift: complex, options: SolverOptions
+    ) -> Iterator[Callable[[list[Tensor]], Tensor]]:
+        """A rough solver for A − shift M on a finer space, from a defect to the unknowns."""
+        if not finer.space.format.is_low_rank:
+            with error_solver(finer.jacobian(-shift), finer, options) as solver:
+                yield solver.solve
+            return
+        # The modes near the shift are magnified most, so the bases must have them from the start.
+        axes = zip(finer.trial.axes, self._bases)
+        kept = [axis.transfer_from(coarser) @ basis for axis, (coarser, basis) in axes]
+        system = LowRankPencil(finer, shift, 1).system(kept)
+        with options.active():
+            low_rank = LowRankSolver(finer, LOW_RANK_ERROR_TOL, options, system)
+            yield lambda defect: low_rank.solve(defect, None).unknowns
 
     def _moments(self, u: Field) -> list[complex]:
         """The L² inner products of the eigenfunctions with a field."""

@@ -16,7 +16,9 @@ from ..discretization import discretize
 from ..limits import ITERATIVE_VECTORS, require_room
 from .attempt import EigenAttempt
 from .eigenpairs import RayleighRitz
-from .shift_invert import Subspace, invariant_subspace
+from .low_rank_search import low_rank_subspace
+from .shift_invert import invariant_subspace
+from .subspace import Subspace
 
 _SPACING_AT_TARGET = 1e-3  # the least spacing assumed of eigenvalues, relative to the target
 # Full vectors held besides a linear solve's: for each eigenvalue, and for the Krylov space.
@@ -78,7 +80,8 @@ class EigenDriver:
                 f"degree {space.degree} is too low for {count} eigenvalues: "
                 f"it has {unknowns} unknowns"
             )
-        subspace = invariant_subspace(discrete, count, target, self._spacing, tol, self._options)
+        search = low_rank_subspace if space.format.is_low_rank else invariant_subspace
+        subspace = search(discrete, count, target, self._spacing, tol, self._options)
         if len(subspace.basis) >= count:
             return discrete, subspace
         # There is a finite eigenvalue for about each point of the grid where B is not zero.
@@ -103,6 +106,7 @@ class EigenDriver:
         )
         worst, residual = attempt.accuracy, max(solution.residual for solution in solutions)
         explained = _RESIDUAL_MARGIN * (worst.truncation + worst.rounding) / worst.scale
+        explained += _RESIDUAL_MARGIN * subspace.error * max(space.degree)
         if residual > max(_FAILED_RESIDUAL, tol, explained):
             raise ConvergenceError(
                 f"the eigensolver did not converge: {subspace.method} "

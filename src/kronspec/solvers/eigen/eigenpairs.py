@@ -11,14 +11,16 @@ from ...basis.interface import Basis
 from ...basis.pieces.piecewise import PiecewiseBasis
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.field import Field
-from ...fields.sampling.grid_function import ComputedFunction
 from ...formats.tensor import Tensor
+from ...formats.tucker_sum import TuckerSum
+from ...kronecker.images import images
 from ...parallel.collective import from_root
-from ...parallel.messages import broadcast, global_sum
+from ...parallel.messages import broadcast
 from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
 from . import schur
-from .shift_invert import Subspace
+from .density import density_product
+from .subspace import Subspace, combination, inner_products
 
 # A coupling between Schur vectors is noise if it is within this factor of their errors or of the
 # tolerance. Relative to the eigenvalues, the noise is always taken to lie within these bounds.
@@ -51,29 +53,28 @@ class RayleighRitz:
         self._count, self._target, self._spacing = count, target, spacing
         # Within the subspace A Z = M Z K. Least squares gives the small matrix K, or Galerkin's
         # method where that is symmetric and definite, since it then squares the vectors' errors.
-        tests = images = [discrete.mass.apply(z, self._comm) for z in subspace.basis]
-        if discrete.is_self_adjoint and self._is_definite(
-            self._inner_products(subspace.basis, images)
-        ):
-            tests = subspace.basis
-        stiff_images = (discrete.stiffness.apply(z, self._comm) for z in subspace.basis)
-        stiffness = self._inner_products(tests, stiff_images)
-        overlap = self._inner_products(tests, images)
-        del tests, images
+        basis, matrices, comm = subspace.basis, subspace.matrices, self._comm
+        tests = masses = [matrices.mass.apply(z, comm) for z in basis]
+        if discrete.is_self_adjoint and self._is_definite(inner_products(comm, basis, masses)):
+            tests = basis
+        stiffness = inner_products(comm, tests, (matrices.stiffness.apply(z, comm) for z in basis))
+        overlap = inner_products(comm, tests, masses)
+        del tests, masses
+        noise = _NOISE_MARGIN * subspace.error
 
         def nearest_part() -> tuple[Array, Array]:
-            form, vectors = schur.sorted_schur(np.linalg.solve(overlap, stiffness), target)
+            form, vectors = schur.sorted_schur(np.linalg.solve(overlap, stiffness), target, noise)
             parts_a_pair = count < len(form) and form[count, count - 1] != 0
             kept = count + 1 if parts_a_pair else count
             return form[:kept, :kept], vectors[:, :kept]
 
         # The search finds more than was asked for, and those need not be resolved.
         matrix, nearest = from_root(self._comm, nearest_part)
-        upper = self._gram_factor([self._field(self._combination(z))._tensor for z in nearest.T])
+        upper = self._gram_factor([self._field(self._unknowns(z))._tensor for z in nearest.T])
 
         def schur_form() -> tuple[Array, Array]:
             inverse = np.linalg.inv(upper)
-            form, vectors = schur.sorted_schur(upper @ matrix @ inverse, target)
+            form, vectors = schur.sorted_schur(upper @ matrix @ inverse, target, noise)
             return form, nearest @ inverse @ vectors
 
         self._form, self._schur_vectors = from_root(self._comm, schur_form)
@@ -82,14 +83,14 @@ class RayleighRitz:
         """The eigenvalues nearest to the target, and their functions, of unit norm."""
         values, vectors = self._small_eigenpairs(tol)
         solutions = [self._solution(value, weights) for value, weights in zip(values, vectors.T)]
-        noise = _IMAGINARY_NOISE * (np.abs(values) + self._spacing)
+        noise = max(_IMAGINARY_NOISE, self._subspace.error) * (np.abs(values) + self._spacing)
         return values if (np.abs(values.imag) > noise).any() else values.real.copy(), solutions
 
     def _small_eigenpairs(self, tol: float) -> tuple[Array, Array]:
         """The first eigenvalues of the Schur form, and their vectors in the subspace's basis."""
         count, form, schur_vectors = self._count, self._form, self._schur_vectors
         values = schur.eigenvalues(form)
-        fields = (self._field(self._combination(column)) for column in schur_vectors.T)
+        fields = (self._field(self._unknowns(column)) for column in schur_vectors.T)
         errors = [accuracy_from_decay(u, self._discrete, 0.0).relative for u in fields]
         least, most = max(_NOISE_MARGIN * tol, _NOISE_BOUNDS[0]), _NOISE_BOUNDS[1]
         noise = np.clip(_NOISE_MARGIN * np.maximum.accumulate(errors), least, most)
@@ -98,34 +99,41 @@ class RayleighRitz:
         return values[:count], vectors[:, :count]
 
     def _solution(self, value: complex, weights: Array) -> Solution:
-        discrete, subspace, unknowns = self._discrete, self._subspace, self._combination(weights)
+        discrete, subspace, unknowns = self._discrete, self._subspace, self._unknowns(weights)
         u = normalized(self._field(unknowns))
         residual, misfit = self._residual(value, unknowns), discrete.lifting().misfit(u._tensor)
+        error = min(residual, _RESIDUAL_SHARE * max(residual, _SMALL_RESIDUAL))
         accuracy = accuracy_from_decay(
             u,
             discrete,
             misfit,
             eigenvalue=value if value.imag else value.real,
-            solver_error=min(residual, _RESIDUAL_SHARE * max(residual, _SMALL_RESIDUAL)),
+            solver_error=max(error, subspace.error),
             condition=subspace.sensitivity,
         )
         # Far from normal, rounding errors grow by the condition number, whatever the residual.
         accuracy.rounding += EPS * subspace.sensitivity * accuracy.scale
         return Solution(u, accuracy, subspace.method, subspace.iterations, residual, misfit)
 
-    def _residual(self, value: complex, unknowns: Array) -> float:
+    def _residual(self, value: complex, unknowns: Tensor) -> float:
         """‖A y − λ M y‖, relative to the size of its terms."""
         discrete = self._discrete
-        stiff = discrete.stiffness.apply(unknowns, self._comm)
-        mass = discrete.mass.apply(unknowns, self._comm)
-        defect, size = (discrete.trial.tensor(x).norm() for x in (stiff - value * mass, mass))
-        return defect / ((abs(value) + self._spacing) * size)
+        mass = images(discrete.mass, unknowns)
+        factor = -value if value.imag else -value.real
+        defect = [*images(discrete.stiffness, unknowns), *(term * factor for term in mass)]
+        return self._norm(defect) / ((abs(value) + self._spacing) * self._norm(mass))
+
+    def _norm(self, terms: list[Tensor]) -> float:
+        """That of a sum, whose first term may be overwritten."""
+        format = self._discrete.space.format
+        if format.is_low_rank:
+            return from_root(self._comm, TuckerSum(terms).norm)
+        return format.rounded_sum(terms).norm()
 
     def _gram_factor(self, tensors: list[Tensor]) -> Array:
         """The Cholesky factor of the L² inner products, weighted by B if that is positive."""
-        density = self._density()
-        if density is not None:
-            gram = self._gram_matrix(tensors, (self._times(density, t) for t in tensors))
+        if (times_density := density_product(self._discrete)) is not None:
+            gram = self._gram_matrix(tensors, map(times_density, tensors))
             # Aliasing in the products spoils it for functions that are not resolved.
             if self._is_definite(gram):
                 return scipy.linalg.cholesky(gram)
@@ -137,41 +145,16 @@ class RayleighRitz:
 
     def _gram_matrix(self, tensors: list[Tensor], weighted: Iterable[Tensor]) -> Array:
         gram_products = [basis.gram_product for basis in self._discrete.space.bases]
-        moments = (tensor.mode_products(gram_products).slab() for tensor in weighted)
-        gram = self._inner_products([tensor.slab() for tensor in tensors], moments)
+        moments = (tensor.mode_products(gram_products) for tensor in weighted)
+        gram = np.transpose([[tensor.inner(moment) for tensor in tensors] for moment in moments])
         return (gram + gram.T.conj()) / 2
 
-    def _density(self) -> Array | None:
-        """The values of B on the grid, if it is a positive function other than a constant."""
-        problem, grid = self._discrete.problem, self._discrete.interpolator.grid
-        assert problem.mass is not None
-        function = problem.mass.get((0,) * problem.dim) if len(problem.mass) == 1 else None
-        if function is None or (function.constant is not None and problem.weight is None):
-            return None
-        values = function(grid) * (1.0 if problem.weight is None else problem.weight(grid))
-        if np.iscomplexobj(values):
-            return None
-        return None if global_sum(self._comm, np.count_nonzero(values <= 0)) else values
+    def _unknowns(self, weights: Array) -> Tensor:
+        """The unknowns with these coordinates in the subspace's basis; real if both are."""
+        return self._subspace.unknowns(combination(self._subspace.basis, weights))
 
-    def _times(self, density: Array, tensor: Tensor) -> Tensor:
-        """The coefficients of a function times values on the grid."""
-        values = tensor.mode_products([b.evaluation(b.points) for b in self._discrete.space.bases])
-        product = ComputedFunction(lambda grid: density * values.slab())
-        return self._discrete.interpolator.coefficients(product)
-
-    def _inner_products(self, left: list[Array], right: Iterable[Array]) -> Array:
-        columns = [[np.vdot(a, b) for a in left] for b in right]
-        return global_sum(self._comm, np.transpose(columns))
-
-    def _combination(self, weights: Array) -> Array:
-        """The slab of unknowns with these coordinates in the subspace's basis; real if they are."""
-        first, *others = weights if weights.imag.any() else weights.real
-        basis = self._subspace.basis
-        return sum((weight * z for weight, z in zip(others, basis[1:])), first * basis[0])
-
-    def _field(self, unknowns: Array) -> Field:
-        trial = self._discrete.trial
-        return Field(trial.space, trial.coefficients(trial.tensor(unknowns)))
+    def _field(self, unknowns: Tensor) -> Field:
+        return Field(self._discrete.space, self._discrete.trial.coefficients(unknowns))
 
 
 def normalized(u: Field) -> Field:

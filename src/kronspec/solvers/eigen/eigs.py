@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -15,16 +16,21 @@ from ...discretize.problem import SAFE_UNITS, Problem
 from ...equations.operators import Id, Operator, as_operator
 from ...equations.system import as_linear_pencil, is_system, refuse_time
 from ...errors import ConvergenceError, ProblemError, warn_inaccurate
+from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.sampling.data import as_number
+from ...formats.format import FULL, TUCKER
+from ...formats.tucker import Tucker
 from ...parallel.collective import collective_errors, require_same
 from ...parallel.messages import broadcast
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
+from ..discretization import limit_ranks
 from ..estimator.attempt import Solution
 from ..piece_adaptivity import adaptivity_for
+from ..stationary.core_solver import refuse_full_format_options
 from ..system.entry import as_single, eigs_of_system, read_system
 from .attempt import EigenAttempt
 from .driver import EigenDriver
@@ -47,6 +53,7 @@ def eigs(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    format: str = "full",
     breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
@@ -55,7 +62,7 @@ def eigs(
     """The k eigenvalues of L u = λ B u that are nearest to `target`, with their eigenfunctions.
 
     The conditions must be homogeneous. SLEPc's ``-eps_*`` and ``-st_*`` options apply. The
-    keywords from `bc` on mean what they do in `solve`; there is no `format` or `preconditioner`.
+    keywords from `bc` on mean what they do in `solve`; there is no `preconditioner`.
 
     Parameters
     ----------
@@ -83,7 +90,7 @@ def eigs(
     >>> values.round(10).tolist()
     [3.0, 6.0, 6.0, 6.0]
     """
-    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
+    request = Request(box, degree, tol, comm, max_degree, format, breaks)
     with collective_errors(request.comm):
         if not isinstance(k, Integral) or k < 1:
             raise ProblemError(f"k must be a positive integer, not {k!r}")
@@ -95,6 +102,7 @@ def eigs(
             refuse_time(system.equations)
             operators = as_linear_pencil(system, as_single(B, system, "B"), bc)
         if operators is None:
+            request.require_full_format("a system, or a Condition")
             return eigs_of_system(system, int(k), target, B, bc, request, options, options_prefix)
         (L, B), bc = operators, as_single(bc, system, "bc")
     settings = SolverOptions.checked(request.comm, options, options_prefix, option_defaults("st_"))
@@ -102,8 +110,16 @@ def eigs(
         with collective_errors(request.comm):
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
+        limit_ranks(request, settings)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         require_homogeneous(problem, problem.all_constraints)
+        is_one_factor = request.format.is_low_rank and problem.dim == 1
+        if request.format.is_low_rank:
+            refuse_full_format_options(settings)
+        if is_one_factor:
+            # On one axis the factor is the whole function, and there is nothing to project.
+            request.format = FULL
+            problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
 
         search = partial(_search, count=int(k), request=request, options=settings)
         found = None
@@ -113,7 +129,15 @@ def eigs(
                 found = _search_scaled(scaling, L, B, target, request, search)
         found = found or search(problem, target, request.tol)
         found.warn(request)
-        return found.values, [solution.reported(request.tol) for solution in found.solutions]
+        solutions = map(_in_one_factor, found.solutions) if is_one_factor else found.solutions
+        return found.values, [solution.reported(request.tol) for solution in solutions]
+
+
+def _in_one_factor(solution: Solution) -> Solution:
+    """A solution on one axis, in Tucker format."""
+    u = solution.field
+    tensor = Tucker(np.ones(1), [u._tensor.to_array()[:, None]], u._space.comm)
+    return replace(solution, field=Field(u._space.with_format(TUCKER), tensor))
 
 
 class _Found(NamedTuple):

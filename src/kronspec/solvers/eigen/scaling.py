@@ -38,6 +38,7 @@ _DEGREE = 24  # of φ: what that leaves of a smooth velocity is too weak to matt
 _LEAST_RANGE = 5.0
 _NEGLIGIBLE = 1e-13  # a coefficient of φ, relative to the largest, that is only rounding error
 _ROUGHLY = 0.1  # the relative error of an eigenfunction that only has to show its size
+_LOW_RANK_GRID = 96  # the degree of a grid that shows that size, where the whole is too large
 _NO_CONVECTION = 1e-6  # a Péclet number that is all that rounding has left
 _LEAST_SHARE = 0.5  # of A⁻¹b that must be a gradient, or the rest keeps the problem as it was
 
@@ -110,7 +111,10 @@ class Scaling:
 
     def condition(self, v: Field) -> float:
         """The logarithm of the condition number that an eigenvalue has without the scaling."""
-        grid = v._space.grid()
+        space = v._space
+        if space.format.is_low_rank:
+            space = space.with_degree([min(n, _LOW_RANK_GRID) for n in space.degree])
+        grid = space.grid()
         exponent, size = self._exponent._slab_on(grid), np.abs(v._slab_on(grid))  # type: ignore[arg-type]
         size = size / v._largest_value()
         logarithm = np.where(size > _NEGLIGIBLE, np.log(size + _NEGLIGIBLE), -np.inf)

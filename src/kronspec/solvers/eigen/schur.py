@@ -12,10 +12,10 @@ ROUNDING_SPLIT = 1e-9
 _DEFECTIVE_GAP = 1e-8
 
 
-def sorted_schur(matrix: Array, target: complex) -> tuple[Array, Array]:
+def sorted_schur(matrix: Array, target: complex, noise: float = 0.0) -> tuple[Array, Array]:
     """A Schur form, real if the matrix is, with the eigenvalues nearest to `target` first.
 
-    Its vectors come with it.
+    Its vectors come with it. `noise` is the matrix's relative error, if that is above rounding.
     """
     form, vectors = scipy.linalg.schur(matrix)
     exchange = scipy.linalg.get_lapack_funcs("trexc", (form,))
@@ -28,7 +28,7 @@ def sorted_schur(matrix: Array, target: complex) -> tuple[Array, Array]:
         start += 2 if start + 1 < len(form) and form[start + 1, start] else 1
     size = np.abs(form).max()
     for k in np.flatnonzero(np.diag(form, -1)):
-        if max(abs(form[k + 1, k]), abs(form[k, k + 1])) <= ROUNDING_SPLIT * size:
+        if max(abs(form[k + 1, k]), abs(form[k, k + 1])) <= max(ROUNDING_SPLIT, noise) * size:
             form[k + 1, k] = 0
     return form, vectors
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ConvergenceError, ProblemError
 from ...laplace.inverse import ApproximateInverse
 from ...parallel.failures import failing_together
+from ...parallel.slabs import Slabs
 from ...petsc import krylov
 from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
 from ...petsc.low_order.choice import PCChoice
@@ -25,6 +25,7 @@ from ...petsc.runtime import PETSc, load_slepc
 from ...petsc.vectors import writing
 from ..discretization import mat_type
 from .search_basis import SearchBasis
+from .subspace import Matrices, Subspace
 
 _EPS_TYPES = ("krylovschur", "arnoldi", "power")  # those with shift-and-invert and deflation
 # The shifts to try, from the target in units of the spectrum's spacing. They are irregular, so
@@ -59,34 +60,6 @@ def destroyable_after_failure(eps: Any) -> Iterator[None]:
         dense.destroy()
 
 
-@dataclass
-class Subspace:
-    """An invariant subspace, and how it was found.
-
-    Attributes
-    ----------
-    basis : list of ndarray
-        Slabs of unknowns, orthonormal as vectors.
-    shift : number
-        The one that was inverted, which is clear of the eigenvalues.
-    is_direct : bool
-        Whether the shifted solves were direct.
-    axis_spectra : list of ndarray
-        The eigenvalues of each axis of the preconditioning operator. Where that is a poor one,
-        stand-ins whose sum, with its shift, is the floor of the operator's own reaction.
-    sensitivity : float
-        The condition number of the lowest eigenvalues, as the PC has them.
-    """
-
-    basis: list[Array]
-    method: str
-    iterations: int
-    shift: complex
-    is_direct: bool
-    axis_spectra: list[Array]
-    sensitivity: float
-
-
 def invariant_subspace(
     discrete: DiscreteProblem,
     count: int,
@@ -94,14 +67,16 @@ def invariant_subspace(
     spacing: float,
     tol: float,
     options: SolverOptions,
+    matrices: Matrices | None = None,
 ) -> Subspace:
     """A subspace that holds the eigenvectors of the `count` eigenvalues nearest to `target`.
 
-    `spacing` is about the distance between eigenvalues. The options must be active. Collective.
+    `spacing` is about the distance between eigenvalues. The `matrices` are the discrete problem's,
+    unless a projection of them is given. The options must be active. Collective.
     """
     PETSc.garbage_cleanup(discrete.comm)
     with ExitStack() as cleanup, failing_together(discrete.comm):
-        search = _Search(discrete, target.imag, tol, options, cleanup)
+        search = _Search(discrete, matrices or discrete, target.imag, tol, options, cleanup)
         return search.run(count, target.real, spacing)
 
 
@@ -116,17 +91,19 @@ class _Search:
     def __init__(
         self,
         discrete: DiscreteProblem,
+        matrices: Matrices,
         height: float,
         tol: float,
         options: SolverOptions,
         cleanup: ExitStack,
     ) -> None:
         self._discrete, self._tol, self._options, self._cleanup = discrete, tol, options, cleanup
-        self._comm, self._shape = discrete.comm, discrete.trial.shape
+        self._matrices, self._comm = matrices, discrete.comm
+        self._shape = matrices.stiffness.shape_in
         self._offset = 1j * height if height else 0.0
-        self._dtype = np.result_type(discrete.stiffness.dtype, discrete.mass.dtype, self._offset)
-        lowered = discrete.jacobian(-self._offset) if height else discrete.stiffness
-        self._stiffness, self._mass = self._new_mat(lowered), self._new_mat(discrete.mass)
+        self._dtype = np.result_type(matrices.stiffness.dtype, matrices.mass.dtype, self._offset)
+        lowered = matrices.jacobian(-self._offset) if height else matrices.stiffness
+        self._stiffness, self._mass = self._new_mat(lowered), self._new_mat(matrices.mass)
         self._basis = SearchBasis(self._stiffness, self._shape, self._dtype, cleanup)
         self._iterations = self._random_vecs = 0
 
@@ -159,7 +136,9 @@ class _Search:
 
         ksp = eps.getST().getKSP()
         return Subspace(
+            self._matrices,
             self._basis.slabs,
+            self._discrete.trial.tensor,
             f"{eps.getType()}, {krylov.describe(ksp)}",
             self._iterations,
             shift + self._offset,
@@ -169,7 +148,7 @@ class _Search:
 
     def _spectra_and_sensitivity(self, ksp: Any) -> tuple[list[Array], float]:
         """What the PC tells of the spectrum: see `Subspace`."""
-        stiffness, low_order = self._discrete.stiffness, low_order_inverse_of(ksp)
+        stiffness, low_order = self._matrices.stiffness, low_order_inverse_of(ksp)
         source = differential_map_in(stiffness)
         if low_order is None or source is None or self._discrete.is_laplace_like:
             # The spectra of the axes are the same whatever the shift, except on pieces.
@@ -205,7 +184,7 @@ class _Search:
 
     def _new_eps(self, shift: float, count: int) -> Any:
         SLEPc = load_slepc()
-        shifted = self._discrete.jacobian(-shift - self._offset)
+        shifted = self._matrices.jacobian(-shift - self._offset)
         eps = self._owned(SLEPc.EPS().create(self._comm))
         eps.setOptionsPrefix(self._options.prefix or None)
         eps.setOperators(self._stiffness, self._mass)
@@ -279,7 +258,7 @@ class _Search:
         vec = self._owned(self._stiffness.createVecRight())
         with writing(vec, self._shape) as planes:
             for k in range(len(planes)):
-                seed = self._random_vecs, self._discrete.trial.layout.owned.start + k
+                seed = self._random_vecs, Slabs.even(self._shape, self._comm).owned.start + k
                 planes[k] = np.random.default_rng(seed).standard_normal(self._shape[1:])
         return vec
 

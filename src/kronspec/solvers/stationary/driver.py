@@ -27,7 +27,7 @@ from ..limits import DIRECT_VECTORS, ITERATIVE_VECTORS
 from .compatibility import incompatibility
 from .ksp_solver import KSPSolver
 from .linear_solver import LinearSolution, LinearSolver
-from .low_rank_solver import LowRankSolver
+from .low_rank_solver import LOW_RANK_ERROR_TOL, LowRankSolver
 from .resonance import refuse_resonance
 
 # Of the worst case that a solve's amplification allows, rounding reaches about this share.
@@ -35,7 +35,6 @@ _TYPICAL_ROUNDING = EPS / 4
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
-_LOW_RANK_ERROR_TOL = 0.3  # which takes two cycles, of which the second confirms the first
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
     "breaks or Bounded if the leading coefficient spans over twelve digits. A smooth one may be "
@@ -178,7 +177,7 @@ class StationaryAttempt(ScalarAttempt):
 def _solve_loosely(discrete: DiscreteProblem, rhs: list[Tensor], options: SolverOptions) -> Tensor:
     if discrete.space.format.is_low_rank:
         with options.active():
-            return LowRankSolver(discrete, _LOW_RANK_ERROR_TOL, options).solve(rhs, None).unknowns
+            return LowRankSolver(discrete, LOW_RANK_ERROR_TOL, options).solve(rhs, None).unknowns
     if discrete.is_singular and discrete.comm.rank == 0:
         rhs[0].slab().flat[0] = 0
     operator = discrete.stiffness

@@ -27,6 +27,7 @@ from .core_solver import CoreKSP, refuse_full_format_options
 from .linear_solver import LinearSolution, LinearSolver
 from .resonance import refuse_resonance
 
+LOW_RANK_ERROR_TOL = 0.3  # for an error, this takes two cycles: the second confirms the first
 _METHOD = "low-rank projection"
 # An axis's lowest eigenvalue, in units of its stiffness, is only needed roughly. This is a value
 # that no usual problem hits, since the projection shifts by it.
@@ -140,7 +141,8 @@ class LowRankSolver(LinearSolver):
             if best is None or cycle.change < best.change:
                 best = cycle
             patience = _SETBACKS_NEAR_ROUNDING if best.change < _NEAR_ROUNDING else _SETBACKS
-            if best.change <= max(goal, floor / best.norm) or setbacks >= patience or ksp.is_spent:
+            is_met = best.change <= goal or best.change * best.norm < floor
+            if is_met or setbacks >= patience or ksp.is_spent:
                 return best
 
     def destroy(self) -> None:

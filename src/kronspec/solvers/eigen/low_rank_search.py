@@ -1,0 +1,206 @@
+"""The invariant subspace of the eigenvalues nearest a target, in bases that grow.
+
+A cycle runs the full format's search on the projected problem. For each Schur vector it then solves
+a definite equation whose source is the residual. That correction's size is about the vector's
+error, and its factors are the directions that the bases lack.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ...discretize.discrete_problem import DiscreteProblem
+from ...errors import ConvergenceError
+from ...formats.mode_product import unfolding
+from ...formats.tensor import Tensor
+from ...formats.tucker import Tucker, truncated_left_svd
+from ...formats.tucker_sum import require_low_rank, tucker_from_root
+from ...kronecker.images import images
+from ...laplace.pencil import METHODS
+from ...laplace.projected import extended_basis
+from ...laplace.projection import Cycle, KroneckerSystem
+from ...parallel.collective import distribute_jobs, from_root
+from ...petsc.options import SolverOptions
+from ..estimator.error_solver import error_options
+from ..stationary.low_rank_solver import LowRankSolver
+from . import schur
+from .low_rank_pencil import LowRankPencil, ProjectedPencil
+from .shift_invert import invariant_subspace
+from .subspace import Subspace, combination, inner_products
+
+# So many further eigenvalues are followed, since one may yet turn out to be among the nearest.
+_SPARE = 3
+# The error allowed in the vector of such a one: this share of its eigenvalue's relative distance
+# from the last that is wanted, and the second number at most.
+_GAP_SHARE, _SPARE_ERROR = 1e-2, 1e-3
+# Cycles stop at an error of this share of the tolerance, or of rounding error. The bases and the
+# eigenvectors are truncated at a share of that error.
+_ERROR_SHARE, _ROUNDING_ERROR, _TRUNCATION_SHARE = 1 / 5, 2e-14, 1 / 5
+_FIRST_TOL = 1e-4  # of the search in the first bases, which are seldom better
+_GAIN = 1e-6  # the most by which a cycle is taken to bring the error down. Empirical.
+# A cycle makes progress if it brings the error below this share of the least so far. So many in a
+# row may fail to, as eigenvalues come and go; near rounding level none may.
+_PROGRESS, _SETBACKS, _NEAR_ROUNDING = 0.5, 5, 1e-11
+_STALLED_ERROR = 1e-5  # a stall below this returns its answer, and the report tells
+# Inverse iteration looks for the states that the axes' modes miss, with so many steps, to this
+# accuracy, from a random polynomial of this degree. Empirical.
+_EXPLORING_STEPS, _EXPLORING_TOL, _START_DEGREE = 3, 1e-3, 6
+
+
+class _Needed(NamedTuple):
+    """A tensor that the next bases must span, to an absolute error."""
+
+    tensor: Tucker
+    error: float
+
+
+def low_rank_subspace(
+    discrete: DiscreteProblem,
+    count: int,
+    target: complex,
+    spacing: float,
+    tol: float,
+    options: SolverOptions,
+) -> Subspace:
+    """`invariant_subspace` in Tucker format, on two axes or more."""
+    return _GrowingSearch(discrete, count, target, spacing, tol, options).run()
+
+
+class _GrowingSearch:
+    """The cycles for one space. The options must be active, and every method is collective."""
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        count: int,
+        target: complex,
+        spacing: float,
+        tol: float,
+        options: SolverOptions,
+    ) -> None:
+        self._discrete, self._count, self._target, self._spacing = discrete, count, target, spacing
+        self._tol, self._options, self._comm = tol, options, discrete.comm
+        self._goal = max(_ERROR_SHARE * tol, _ROUNDING_ERROR)
+        self._pencil = LowRankPencil(discrete, target, count + _SPARE)
+        self._iterations = 0
+
+    def run(self) -> Subspace:
+        if self._discrete.has_constant_mass and all(own.is_resolved for own in self._pencil.modes):
+            # Each eigenvector is a product of the axes' modes.
+            return self._search([], self._count, self._tol)[1]
+        needed, count, tol = self._explored(), self._count + _SPARE, max(self._tol, _FIRST_TOL)
+        best, setbacks = None, 0
+        while True:
+            projected, subspace = self._search(needed, count, tol)
+            if len(subspace.basis) < self._count:
+                return subspace
+            needed, error = self._corrections(projected, subspace.basis)
+            setbacks = 0 if best is None or error < _PROGRESS * best.error else setbacks + 1
+            if best is None or error < best.error:
+                best = replace(subspace, error=max(error, subspace.error))
+            is_stalled = setbacks >= (1 if best.error < _NEAR_ROUNDING else _SETBACKS)
+            if error <= self._goal or is_stalled:
+                break
+            # A search for two or more goes on until it has found a spare one.
+            count, tol = max(self._count, 2), max(self._tol, _GAIN * min(error, 1.0))
+        if not best.error <= max(_STALLED_ERROR, self._tol):
+            raise ConvergenceError(
+                f"the low-rank eigensolver did not converge: after {self._iterations} iterations "
+                f"of {best.method} the error is {best.error:.1e}. The full format may do better"
+            )
+        return replace(best, iterations=self._iterations)
+
+    def _search(
+        self, needed: Sequence[_Needed], count: int, tol: float
+    ) -> tuple[ProjectedPencil, Subspace]:
+        """The eigenproblem in bases that span the axes' modes and some tensors, and its answer."""
+        modes, limit = self._pencil.modes, self._discrete.space.format.max_rank
+        jobs = [partial(_basis, own.vectors, needed, axis) for axis, own in enumerate(modes)]
+        bases = distribute_jobs(self._comm, jobs)
+        require_low_rank([basis.shape[1] for basis in bases], limit, "the eigenfunctions' span")
+        method = self._options.choice("st_pc_laplace_method", METHODS)
+        projected = self._pencil.projected(bases, method)
+        found = invariant_subspace(
+            self._discrete, count, self._target, self._spacing, tol, self._options, projected
+        )
+        self._iterations += found.iterations
+        truncation = _TRUNCATION_SHARE * self._goal
+
+        def unknowns(slab: Array) -> Tensor:
+            whole = projected.projection.tensor(slab)
+            return tucker_from_root(self._comm, partial(whole.rounded, truncation))
+
+        return projected, replace(
+            found,
+            method=f"{found.method}, low-rank projection",
+            axis_spectra=[own.eigenvalues for own in modes],
+            sensitivity=float(np.prod([own.sensitivity for own in modes])),
+            unknowns=unknowns,
+            bases=bases,
+            error=truncation,
+        )
+
+    def _explored(self) -> list[_Needed]:
+        """Steps of inverse iteration from a random function, which gather in every well."""
+        discrete, generator = self._discrete, np.random.default_rng(0)
+        factors = [np.eye(n, _START_DEGREE) for n in discrete.trial.shape]
+        factors = [factor @ generator.standard_normal((_START_DEGREE, 1)) for factor in factors]
+        state = Tucker(np.ones((1,) * len(factors)), factors, self._comm)
+        system, needed = self._pencil.definite_system([self._target]), []
+        for _ in range(_EXPLORING_STEPS):
+            step = self._solved(system, images(discrete.mass, state), _EXPLORING_TOL)
+            state = step.solution * (1 / (step.norm or 1.0))
+            needed.append(_Needed(state, _EXPLORING_TOL))
+        return needed
+
+    def _corrections(
+        self, projected: ProjectedPencil, basis: list[Array]
+    ) -> tuple[list[_Needed], float]:
+        """What the next bases must span, and the largest error, a spare vector's scaled down."""
+        discrete, comm = self._discrete, self._comm
+        masses = [projected.mass.apply(z, comm) for z in basis]
+        stiffness = inner_products(
+            comm, masses, (projected.stiffness.apply(z, comm) for z in basis)
+        )
+        overlap = inner_products(comm, masses, masses)
+        form, vectors = from_root(
+            comm, lambda: schur.sorted_schur(np.linalg.solve(overlap, stiffness), self._target)
+        )
+        values = schur.eigenvalues(form)[: self._count + _SPARE]
+        system, needed, errors = self._pencil.definite_system(list(values)), [], []
+        for weights, image, goal in zip(vectors.T, (vectors @ form).T, self._goals(values)):
+            z, y = (projected.projection.tensor(combination(basis, w)) for w in (weights, image))
+            size = from_root(comm, discrete.trial.coefficients(z).norm)
+            residual = [*images(discrete.mass, y), *images(discrete.stiffness, z * -1.0)]
+            allowed = _TRUNCATION_SHARE * goal * size
+            step = self._solved(system, residual, _GAIN, goal * size)
+            needed += [_Needed(z, allowed), _Needed(step.solution, max(allowed, _GAIN * step.norm))]
+            errors.append(step.norm / size * self._goal / goal)
+        return needed, max(errors)
+
+    def _goals(self, values: Array) -> Array:
+        """The error to aim for in the Schur vector of each eigenvalue, the nearest first."""
+        distances = np.abs(values - self._target)
+        gaps = (distances - distances[self._count - 1]) / (np.abs(values) + self._spacing)
+        return np.maximum(np.minimum(_GAP_SHARE * gaps, _SPARE_ERROR), self._goal)
+
+    def _solved(
+        self, system: KroneckerSystem, rhs: list[Tensor], tol: float, floor: float = 0.0
+    ) -> Cycle:
+        """A rough solution, under the options of the solves for an error."""
+        options = error_options(self._options)
+        with options.active():
+            return LowRankSolver(self._discrete, tol, options, system).approximate(rhs, floor)
+
+
+def _basis(modes: Array, needed: Sequence[_Needed], axis: int) -> Array:
+    """An axis's modes, with the directions that some tensors of orthonormal factors need."""
+    columns = []
+    for tensor, error in needed:
+        vectors, sigma = truncated_left_svd(unfolding(tensor.core, axis), error)
+        columns.append(tensor.factors[axis] @ (vectors * (sigma / error)))
+    return extended_basis(modes, np.hstack(columns), 1.0) if columns else modes
