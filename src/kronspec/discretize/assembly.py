@@ -182,7 +182,8 @@ class _SortedTerms:
             min(sign * value for value in bases[axis].value_range(series.real))
             for axis, series in part.lines.items()
         )
-        return sign * (least - dip) if dip < min(least, 0) else 0.0
+        is_lost = dip < min(least, 0) - _NEGLIGIBLE_MEAN * table.size
+        return sign * (least - dip) if is_lost else 0.0
 
     def _split(self, table: TabulatedCoefficient) -> Splitting | None:
         """The coefficient as a sum of products, or None if it goes to the grid."""

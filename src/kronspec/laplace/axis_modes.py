@@ -81,8 +81,9 @@ def axis_modes(
         spacings = [abs(s[:_LOWEST_MODES][-1] - s[0]) or abs(u) for s, u in zip(spectra, units)]
         choose = partial(_chosen, spectra, spacings, operator.shift, count, is_exact)
         chosen = from_root(comm, choose)
-        axes = zip(operator.pencils, spectra, chosen, spacings, sizes, reductions)
-        modes = distribute_jobs(comm, [partial(_modes, *a, r.sensitivity) for *a, r in axes])
+        sensitivities = [one.sensitivity for one in reductions]
+        axes = zip(operator.pencils, spectra, chosen, spacings, sizes, sensitivities)
+        modes = distribute_jobs(comm, [partial(_modes, *axis) for axis in axes])
         doubled = [
             n if own.is_resolved else min(2 * n, most)
             for own, n, most in zip(modes, sizes, longest)

@@ -31,7 +31,7 @@ from .spectrum import smallest_modes
 
 # For each axis and cycle: the shifts s, and the random mixtures of the residual's fibres that are
 # solved for at each. Both are empirical.
-_SHIFT_COUNT = 48
+_SHIFT_COUNT, _ROUGH_SHIFT_COUNT = 48, 20
 _COLUMNS_PER_SHIFT = 2
 
 # How many directions a cycle may add to a basis, and the share of the candidates' norm that it may
@@ -39,6 +39,7 @@ _COLUMNS_PER_SHIFT = 2
 # a correction, and adds to a basis that is large already. The values are empirical.
 _MOST_FIRST_DIRECTIONS, _FIRST_CUTOFF = _SHIFT_COUNT, 1e-15
 _MOST_LATER_DIRECTIONS, _LATER_CUTOFF = 32, 1e-8
+_MOST_ROUGH_DIRECTIONS = 20
 
 # A singular axis cannot be solved with at s = 0. Relative to its lowest nonzero eigenvalue, a
 # shift below the first value counts as zero, and is replaced by the second. Empirical.
@@ -88,6 +89,8 @@ class KroneckerSystem:
         Whether the first unknown is a null vector. The first equation is then left out.
     kept : sequence of array
         If not empty, for each axis columns that its basis always spans.
+    is_rough : bool
+        Whether a few digits of the solution are enough, which smaller bases give.
     """
 
     operator: KroneckerProducts
@@ -97,6 +100,7 @@ class KroneckerSystem:
     is_laplace_like: bool
     is_singular: bool = False
     kept: Sequence[Array] = ()
+    is_rough: bool = False
 
 
 class ProjectionSolver:
@@ -114,6 +118,7 @@ class ProjectionSolver:
         self._lowest = [lowest for lowest, _ in system.eigenvalue_ranges]
         self._highest = [highest for _, highest in system.eigenvalue_ranges]
         self._dtype = np.result_type(system.operator.dtype, nearby.dtype, *self._lowest)
+        self._shift_count = _ROUGH_SHIFT_COUNT if system.is_rough else _SHIFT_COUNT
         self._is_singular = system.is_singular
         self._ritz_values: list[Array] = []  # of each axis, from the last cycle
         self._generator = np.random.default_rng(0)  # seeded, so that all processes draw alike
@@ -146,7 +151,7 @@ class ProjectionSolver:
     def _candidates(self, axis: int, residual: TuckerSum) -> Array:
         """Return columns for a basis: (A + sM)⁻¹ times the residual's fibres. Collective."""
         fibres = residual.sketch(axis, self._generator)
-        shape = _SHIFT_COUNT, fibres.shape[1], _COLUMNS_PER_SHIFT
+        shape = self._shift_count, fibres.shape[1], _COLUMNS_PER_SHIFT
         mixtures = self._generator.standard_normal(shape) / power_of_two_near(np.abs(fibres).max())
         pencil, dtype = self._pencils[axis], np.result_type(self._dtype, residual.dtype)
         is_real = dtype.kind != "c"
@@ -163,24 +168,28 @@ class ProjectionSolver:
         if not others:
             if self._is_singular:
                 # The operator's own shift cannot be solved with, so approach it.
-                return [self._shift + lowest / 2**k for k in range(_SHIFT_COUNT)]
-            return [self._shift] * _SHIFT_COUNT
+                return [self._shift + lowest / 2**k for k in range(self._shift_count)]
+            return [self._shift] * self._shift_count
         if not self._ritz_values:
             low = min((self._lowest[k] for k in others), key=abs)
-            moduli = np.geomspace(abs(low), max(self._highest[k] for k in others), _SHIFT_COUNT)
+            moduli = np.geomspace(
+                abs(low), max(self._highest[k] for k in others), self._shift_count
+            )
             return (self._shift + low / abs(low) * moduli).tolist()
         sums = reduce(np.add.outer, [self._ritz_values[k] for k in others]).ravel() + self._shift
         if is_real:
             sums = sums[sums.imag >= 0]  # `real_span` covers the conjugates
         if self._is_singular:
             sums[np.abs(sums) < _ZERO_SHIFT * abs(lowest)] = _ZERO_SHIFT_REPLACEMENT * lowest
-        return _spread_shifts(sums, abs(lowest))
+        return _spread_shifts(sums, abs(lowest), self._shift_count)
 
     def _project(self, axis: int, candidates: Array, x: Tucker | None) -> ProjectedAxis:
         """Return an axis's pencil, projected onto x's factor and the best of the candidates."""
         kept = [own[axis] for own in (self._system.kept, x and x.factors) if own]
         most, cutoff = _MOST_LATER_DIRECTIONS, _LATER_CUTOFF
-        if not kept:
+        if self._system.is_rough:
+            most = _MOST_ROUGH_DIRECTIONS
+        elif not kept:
             most, cutoff = _MOST_FIRST_DIRECTIONS, _FIRST_CUTOFF
         basis = orthonormal_basis(len(candidates), kept)
         basis = extended_basis(basis, candidates, cutoff * float(scaled_norm(candidates)), most)
@@ -220,7 +229,7 @@ class ProjectionSolver:
         untruncated = Tucker(core, [np.eye(n) for n in core.shape])
         size = size_of(core)
         norm = size or 1.0
-        kept = untruncated.truncated(max(tol * min(untruncated.norm(), norm), floor))
+        kept = untruncated.truncated(max(tol, floor / norm) * min(untruncated.norm(), norm))
         return Cycle(
             kept.mode_products(bases),
             size,
@@ -244,14 +253,14 @@ def _first_entry_alone(size: int) -> Matrix:
     return sp.csr_matrix(([1.0], ([0], [0])), shape=(size, size))
 
 
-def _spread_shifts(values: Array, floor: float) -> list[complex]:
+def _spread_shifts(values: Array, floor: float, count: int) -> list[complex]:
     """Choose shifts among complex values: the smallest, then each time the one farthest from all.
 
     Distances are relative, to a modulus of at least `floor`, so the shifts spread geometrically.
     """
     chosen = [values[np.argmin(np.abs(values))]]
     distances = np.full(len(values), np.inf)
-    while len(chosen) < _SHIFT_COUNT:
+    while len(chosen) < count:
         scales = np.minimum(np.abs(values), abs(chosen[-1])) + floor
         distances = np.minimum(distances, np.abs(values - chosen[-1]) / scales)
         chosen.append(values[np.argmax(distances)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -33,6 +34,7 @@ _CLUSTER = 0.05
 # spacings below it.
 _NEARLY_NORMAL, _OWN_SHIFT = 30, 0.03
 _NUDGE = 1e-3  # of the spacing: far above rounding, and too little to reach another eigenvalue
+_UNSEEN_SHARE = 0.1  # of the tolerance: a low-rank solve need not settle an error below it
 _ERROR_VECTORS = 5  # held besides a solve's: a complex function, its lift and its error
 
 
@@ -116,9 +118,11 @@ class EigenAttempt(ScalarAttempt):
         axes = zip(finer.trial.axes, self._bases)
         kept = [axis.transfer_from(coarser) @ basis for axis, (coarser, basis) in axes]
         system = LowRankPencil(finer, shift, 1).system(kept)
+        floor = _UNSEEN_SHARE * self.tol * min(one.field._tensor.norm() for one in self.solutions)
+        floor = broadcast(finer.comm, floor)
         with options.active():
             low_rank = LowRankSolver(finer, LOW_RANK_ERROR_TOL, options, system)
-            yield lambda defect: low_rank.solve(defect, None).unknowns
+            yield partial(low_rank.solve_roughly, floor=floor)
 
     def _moments(self, u: Field) -> list[complex]:
         """The L² inner products of the eigenfunctions with a field."""

@@ -16,7 +16,7 @@ from ..discretization import discretize
 from ..limits import ITERATIVE_VECTORS, require_room
 from .attempt import EigenAttempt
 from .eigenpairs import RayleighRitz
-from .low_rank_search import low_rank_subspace
+from .low_rank_search import LowRankSearch
 from .shift_invert import invariant_subspace
 from .subspace import Subspace
 
@@ -80,8 +80,11 @@ class EigenDriver:
                 f"degree {space.degree} is too low for {count} eigenvalues: "
                 f"it has {unknowns} unknowns"
             )
-        search = low_rank_subspace if space.format.is_low_rank else invariant_subspace
-        subspace = search(discrete, count, target, self._spacing, tol, self._options)
+        arguments = discrete, count, target, self._spacing, tol, self._options
+        if space.format.is_low_rank:
+            subspace = LowRankSearch(*arguments, may_rise=not self._is_fixed).run()
+        else:
+            subspace = invariant_subspace(*arguments)
         if len(subspace.basis) >= count:
             return discrete, subspace
         # There is a finite eigenvalue for about each point of the grid where B is not zero.

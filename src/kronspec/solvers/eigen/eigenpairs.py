@@ -112,7 +112,7 @@ class RayleighRitz:
             condition=subspace.sensitivity,
         )
         # Far from normal, rounding errors grow by the condition number, whatever the residual.
-        accuracy.rounding += EPS * subspace.sensitivity * accuracy.scale
+        accuracy.rounding += (EPS * subspace.sensitivity + subspace.rounding) * accuracy.scale
         return Solution(u, accuracy, subspace.method, subspace.iterations, residual, misfit)
 
     def _residual(self, value: complex, unknowns: Tensor) -> float:

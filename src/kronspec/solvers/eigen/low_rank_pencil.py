@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from ..._types import Array
+from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ProblemError
 from ...kronecker.operators import (
@@ -37,6 +38,8 @@ class LowRankPencil:
         Each axis's part in the `count` modes of the preconditioning operator nearest to the shift.
     mass_mean : number
         The multiple of the axes' masses that stands for M in that operator.
+    rounding : float
+        About the relative error that rounding leaves in an eigenvector.
     """
 
     def __init__(self, discrete: DiscreteProblem, shift: complex, count: int) -> None:
@@ -55,6 +58,11 @@ class LowRankPencil:
         pencils = [(a - own.lowest * m, m) for (a, m), own in zip(nearby.pencils, self.modes)]
         self._nearby = KroneckerSum(pencils, nearby.shift + sum(own.lowest for own in self.modes))
         clearances = [_CLEARANCE * own.spacing * u / abs(u) for own, u in zip(self.modes, units)]
+        # A wide potential's terms cancel, and leave their rounding errors in the eigenvectors.
+        terms = abs(nearby.shift + shift * self.mass_mean) + sum(
+            abs(own.lowest) for own in self.modes
+        )
+        self.rounding = EPS * terms / min(map(abs, clearances))
         self._ranges = [(low, high + abs(low)) for low, high in zip(clearances, highest)]
 
     def system(self, kept: Sequence[Array] = ()) -> KroneckerSystem:
@@ -66,6 +74,7 @@ class LowRankPencil:
             self.discrete.trial.recombinations,
             krylov.is_laplace_like(self._operator),
             kept=kept,
+            is_rough=True,
         )
 
     def definite_system(self, values: Sequence[complex]) -> KroneckerSystem:

@@ -5,6 +5,7 @@ a definite equation whose source is the residual. That correction's size is abou
 error, and its factors are the directions that the bases lack.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,6 +41,13 @@ _GAP_SHARE, _SPARE_ERROR = 1e-2, 1e-3
 # Cycles stop at an error of this share of the tolerance, or of rounding error. The bases and the
 # eigenvectors are truncated at a share of that error.
 _ERROR_SHARE, _ROUNDING_ERROR, _TRUNCATION_SHARE = 1 / 5, 2e-14, 1 / 5
+_NOISE_GAIN = 5  # a correction's own rounding error over that of its vector. Empirical.
+_TAIL_SHARE = 1e-3  # of the last coefficients: a smaller error does not change their decay
+# The share of a correction's last change that is still error, which the bases need not span.
+_LEFT_OF_CHANGE = 1e-2
+# A high order magnifies what the bases and the search leave out. After a setback both are made
+# tighter by this factor, the search down to the second number.
+_TIGHTENING, _TIGHTEST = 0.03, 1e-12
 _FIRST_TOL = 1e-4  # of the search in the first bases, which are seldom better
 _GAIN = 1e-6  # the most by which a cycle is taken to bring the error down. Empirical.
 # A cycle makes progress if it brings the error below this share of the least so far. So many in a
@@ -58,20 +66,12 @@ class _Needed(NamedTuple):
     error: float
 
 
-def low_rank_subspace(
-    discrete: DiscreteProblem,
-    count: int,
-    target: complex,
-    spacing: float,
-    tol: float,
-    options: SolverOptions,
-) -> Subspace:
-    """`invariant_subspace` in Tucker format, on two axes or more."""
-    return _GrowingSearch(discrete, count, target, spacing, tol, options).run()
+class LowRankSearch:
+    """`invariant_subspace` in Tucker format, on two axes or more.
 
-
-class _GrowingSearch:
-    """The cycles for one space. The options must be active, and every method is collective."""
+    If the degree `may_rise`, a space that does not resolve the eigenfunctions gets no more work
+    than it takes to show that. The options must be active, and every method is collective.
+    """
 
     def __init__(
         self,
@@ -81,41 +81,51 @@ class _GrowingSearch:
         spacing: float,
         tol: float,
         options: SolverOptions,
+        may_rise: bool,
     ) -> None:
         self._discrete, self._count, self._target, self._spacing = discrete, count, target, spacing
         self._tol, self._options, self._comm = tol, options, discrete.comm
-        self._goal = max(_ERROR_SHARE * tol, _ROUNDING_ERROR)
         self._pencil = LowRankPencil(discrete, target, count + _SPARE)
-        self._iterations = 0
+        self._may_rise, self._iterations = may_rise, 0
+        self._noise = _NOISE_GAIN * self._pencil.rounding
+        self._least_goal = max(_ERROR_SHARE * tol, _ROUNDING_ERROR, self._noise)
+        self._goal, self._margin = self._least_goal, _TRUNCATION_SHARE
 
     def run(self) -> Subspace:
+        """The subspace, in the last bases or the best."""
         if self._discrete.has_constant_mass and all(own.is_resolved for own in self._pencil.modes):
-            # Each eigenvector is a product of the axes' modes.
-            return self._search([], self._count, self._tol)[1]
+            # Each eigenvector is a product of the axes' modes, and only noise is truncated.
+            return self._search([], self._count, self._tol, _ROUNDING_ERROR)[1]
+        truncation = _TRUNCATION_SHARE * max(_ERROR_SHARE * self._tol, _ROUNDING_ERROR)
         needed, count, tol = self._explored(), self._count + _SPARE, max(self._tol, _FIRST_TOL)
-        best, setbacks = None, 0
+        best, least, setbacks = None, math.inf, 0
         while True:
-            projected, subspace = self._search(needed, count, tol)
+            projected, subspace = self._search(needed, count, tol, truncation)
             if len(subspace.basis) < self._count:
                 return subspace
             needed, error = self._corrections(projected, subspace.basis)
-            setbacks = 0 if best is None or error < _PROGRESS * best.error else setbacks + 1
-            if best is None or error < best.error:
-                best = replace(subspace, error=max(error, subspace.error))
-            is_stalled = setbacks >= (1 if best.error < _NEAR_ROUNDING else _SETBACKS)
+            setbacks = 0 if error < _PROGRESS * least else setbacks + 1
+            if error < least:
+                best, least = subspace, error
+            is_stalled = setbacks >= (1 if least < _NEAR_ROUNDING + self._noise else _SETBACKS)
             if error <= self._goal or is_stalled:
                 break
-            # A search for two or more goes on until it has found a spare one.
-            count, tol = max(self._count, 2), max(self._tol, _GAIN * min(error, 1.0))
-        if not best.error <= max(_STALLED_ERROR, self._tol):
+            if setbacks:
+                self._margin *= _TIGHTENING
+            count = max(self._count, 2)  # which goes on until it has found a spare one
+            tol = max(self._margin * self._goal, _GAIN * min(error, 1.0), min(self._tol, _TIGHTEST))
+        if best is None or least > max(_STALLED_ERROR, self._tol, self._goal):
             raise ConvergenceError(
                 f"the low-rank eigensolver did not converge: after {self._iterations} iterations "
-                f"of {best.method} the error is {best.error:.1e}. The full format may do better"
+                f"of {subspace.method} the error is {least:.1e}. The full format may do better"
             )
-        return replace(best, iterations=self._iterations)
+        error = max(truncation, least if least > self._noise else 0.0)
+        return replace(
+            best, iterations=self._iterations, error=error, rounding=self._pencil.rounding
+        )
 
     def _search(
-        self, needed: Sequence[_Needed], count: int, tol: float
+        self, needed: Sequence[_Needed], count: int, tol: float, truncation: float
     ) -> tuple[ProjectedPencil, Subspace]:
         """The eigenproblem in bases that span the axes' modes and some tensors, and its answer."""
         modes, limit = self._pencil.modes, self._discrete.space.format.max_rank
@@ -128,7 +138,6 @@ class _GrowingSearch:
             self._discrete, count, self._target, self._spacing, tol, self._options, projected
         )
         self._iterations += found.iterations
-        truncation = _TRUNCATION_SHARE * self._goal
 
         def unknowns(slab: Array) -> Tensor:
             whole = projected.projection.tensor(slab)
@@ -141,7 +150,6 @@ class _GrowingSearch:
             sensitivity=float(np.prod([own.sensitivity for own in modes])),
             unknowns=unknowns,
             bases=bases,
-            error=truncation,
         )
 
     def _explored(self) -> list[_Needed]:
@@ -152,7 +160,7 @@ class _GrowingSearch:
         state = Tucker(np.ones((1,) * len(factors)), factors, self._comm)
         system, needed = self._pencil.definite_system([self._target]), []
         for _ in range(_EXPLORING_STEPS):
-            step = self._solved(system, images(discrete.mass, state), _EXPLORING_TOL)
+            step = self._solved(system, images(discrete.mass, state))
             state = step.solution * (1 / (step.norm or 1.0))
             needed.append(_Needed(state, _EXPLORING_TOL))
         return needed
@@ -171,14 +179,24 @@ class _GrowingSearch:
             comm, lambda: schur.sorted_schur(np.linalg.solve(overlap, stiffness), self._target)
         )
         values = schur.eigenvalues(form)[: self._count + _SPARE]
+        projection = projected.projection
+        schur_vectors = [projection.tensor(combination(basis, z)) for z in vectors.T[: len(values)]]
+        functions = [discrete.trial.coefficients(z) for z in schur_vectors]
+        if self._may_rise:
+            tail = from_root(comm, lambda: max(map(_tail, functions[: self._count])))
+            self._goal = max(self._least_goal, _TAIL_SHARE * tail)
+        sizes = from_root(comm, lambda: [function.norm() for function in functions])
         system, needed, errors = self._pencil.definite_system(list(values)), [], []
-        for weights, image, goal in zip(vectors.T, (vectors @ form).T, self._goals(values)):
-            z, y = (projected.projection.tensor(combination(basis, w)) for w in (weights, image))
-            size = from_root(comm, discrete.trial.coefficients(z).norm)
+        for z, image, size, goal in zip(
+            schur_vectors, (vectors @ form).T, sizes, self._goals(values)
+        ):
+            y = projection.tensor(combination(basis, image))
             residual = [*images(discrete.mass, y), *images(discrete.stiffness, z * -1.0)]
-            allowed = _TRUNCATION_SHARE * goal * size
-            step = self._solved(system, residual, _GAIN, goal * size)
-            needed += [_Needed(z, allowed), _Needed(step.solution, max(allowed, _GAIN * step.norm))]
+            step = self._solved(system, residual, self._margin / _TRUNCATION_SHARE * goal * size)
+            # That is in the unknowns, of which z has norm 1.
+            allowed = max(self._margin * goal * min(size, 1.0), _ROUNDING_ERROR)
+            unsettled = max(_GAIN, _LEFT_OF_CHANGE * min(step.change, 1.0)) * step.norm
+            needed += [_Needed(z, allowed), _Needed(step.solution, max(allowed, unsettled))]
             errors.append(step.norm / size * self._goal / goal)
         return needed, max(errors)
 
@@ -188,13 +206,17 @@ class _GrowingSearch:
         gaps = (distances - distances[self._count - 1]) / (np.abs(values) + self._spacing)
         return np.maximum(np.minimum(_GAP_SHARE * gaps, _SPARE_ERROR), self._goal)
 
-    def _solved(
-        self, system: KroneckerSystem, rhs: list[Tensor], tol: float, floor: float = 0.0
-    ) -> Cycle:
+    def _solved(self, system: KroneckerSystem, rhs: list[Tensor], floor: float = 0.0) -> Cycle:
         """A rough solution, under the options of the solves for an error."""
         options = error_options(self._options)
         with options.active():
-            return LowRankSolver(self._discrete, tol, options, system).approximate(rhs, floor)
+            solver = LowRankSolver(self._discrete, _GAIN, options, system)
+            return solver.approximate(rhs, floor)
+
+
+def _tail(coefficients: Tensor) -> float:
+    """The last coefficients of either parity along any axis, relative to all."""
+    return max(profile[-2:].max() for profile in coefficients.profiles()) / coefficients.norm()
 
 
 def _basis(modes: Array, needed: Sequence[_Needed], axis: int) -> Array:

@@ -48,6 +48,8 @@ class Subspace:
         In low rank, each axis's basis, onto which the matrices are projected.
     error : float
         In low rank, the relative error that the bases and truncation leave in a vector.
+    rounding : float
+        In low rank, that which rounding leaves where the operator's terms cancel.
     """
 
     matrices: Matrices
@@ -61,6 +63,7 @@ class Subspace:
     sensitivity: float
     bases: Sequence[Array] = ()
     error: float = 0.0
+    rounding: float = 0.0
 
 
 def inner_products(comm: Comm, left: Sequence[Array], right: Iterable[Array]) -> Array:

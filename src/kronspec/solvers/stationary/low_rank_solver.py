@@ -28,6 +28,8 @@ from .linear_solver import LinearSolution, LinearSolver
 from .resonance import refuse_resonance
 
 LOW_RANK_ERROR_TOL = 0.3  # for an error, this takes two cycles: the second confirms the first
+# An approximate solution ends after so many cycles, or with one that changes it by this share.
+_FEW_CYCLES, _SETTLED = 3, 1e-2
 _METHOD = "low-rank projection"
 # An axis's lowest eigenvalue, in units of its stiffness, is only needed roughly. This is a value
 # that no usual problem hits, since the projection shifts by it.
@@ -69,6 +71,7 @@ class LowRankSolver(LinearSolver):
             discrete.is_laplace_like,
             discrete.is_singular,
         )
+        self._goal = max(_CHANGE_SHARE * tol, _ROUNDING_CHANGE)
         self._is_laplace_like = system.is_laplace_like
         method = options.choice("pc_laplace_method", METHODS)
         self._projection = ProjectionSolver(system, method, discrete.comm)
@@ -109,9 +112,22 @@ class LowRankSolver(LinearSolver):
             lowest=best.lowest,
         )
 
-    def approximate(self, rhs: Sequence[Tensor], floor: float = 0.0) -> Cycle:
-        """The best cycle on the way to `tol` or to an absolute error of `floor`, unchecked."""
-        return self._iterate(TuckerSum(rhs), None, CoreKSP(self._options), floor)
+    def approximate(self, rhs: Sequence[Tensor], floor: float) -> Cycle:
+        """The last of a few cycles, unchecked. An absolute error of `floor` does not matter."""
+        ksp, right, x = CoreKSP(self._options), TuckerSum(rhs), None
+        for _ in range(_FEW_CYCLES):
+            cycle = self._cycle(right, x, ksp, _TRUNCATION_SHARE * floor)
+            x = cycle.solution
+            if cycle.change <= _SETTLED or cycle.change * cycle.norm <= floor or ksp.is_spent:
+                break
+        return cycle
+
+    def solve_roughly(self, rhs: Sequence[Tensor], floor: float) -> Tensor:
+        """The unknowns to `tol` or to an absolute error of `floor`, by as few cycles as will do."""
+        cycle = self.approximate(rhs, floor)
+        if cycle.change <= self._tol or cycle.change * cycle.norm <= floor:
+            return cycle.solution
+        return self.solve(rhs, cycle.solution).unknowns
 
     def _share_of_unknowns(self, rhs: TuckerSum, residual_norm: float) -> float:
         """About the unknowns' size over the solution's, if rounding is all that limits them, or 1.
@@ -123,26 +139,28 @@ class LowRankSolver(LinearSolver):
         share = self._projection.residual(rhs, None).norm() / largest
         return share if share <= _CANCELLED and residual_norm <= _TERM_NOISE * largest else 1.0
 
-    def _iterate(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP, floor: float = 0.0) -> Cycle:
+    def _cycle(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP, floor: float = 0.0) -> Cycle:
+        """One cycle, with its line for a monitor and its refusals."""
+        cycle = self._projection.cycle(rhs, x, ksp.solve, _TRUNCATION_SHARE * self._goal, floor)
+        ranks = cycle.solution.ranks
+        if self._options.has("ksp_monitor") and self._space.comm.rank == 0:
+            print(f"{ksp.iterations:3} change {cycle.change:.2e}, ranks {ranks}", flush=True)
+        if self._is_laplace_like:
+            refuse_resonance(cycle.gap)
+        require_low_rank(ranks, self._space.format.max_rank, "the solution")
+        return cycle
+
+    def _iterate(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP) -> Cycle:
         """The cycle with the least change."""
-        goal = max(_CHANGE_SHARE * self._tol, _ROUNDING_CHANGE)
         best, setbacks = None, 0
         while True:
-            cycle = self._projection.cycle(
-                rhs, x, ksp.solve, _TRUNCATION_SHARE * goal, _TRUNCATION_SHARE * floor
-            )
-            x, iterations = cycle.solution, ksp.iterations
-            if self._options.has("ksp_monitor") and self._space.comm.rank == 0:
-                print(f"{iterations:3} change {cycle.change:.2e}, ranks {x.ranks}", flush=True)
-            if self._is_laplace_like:
-                refuse_resonance(cycle.gap)
-            require_low_rank(x.ranks, self._space.format.max_rank, "the solution")
+            cycle = self._cycle(rhs, x, ksp)
+            x = cycle.solution
             setbacks = 0 if best is None or cycle.change < _PROGRESS * best.change else setbacks + 1
             if best is None or cycle.change < best.change:
                 best = cycle
             patience = _SETBACKS_NEAR_ROUNDING if best.change < _NEAR_ROUNDING else _SETBACKS
-            is_met = best.change <= goal or best.change * best.norm < floor
-            if is_met or setbacks >= patience or ksp.is_spent:
+            if best.change <= self._goal or setbacks >= patience or ksp.is_spent:
                 return best
 
     def destroy(self) -> None:
