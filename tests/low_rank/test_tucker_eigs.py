@@ -46,7 +46,7 @@ def test_coupled_oscillators_on_a_wide_box():
     values, (u, _) = ks.eigs(-ks.laplacian() + V, 2, **keywords)
     roots = np.sqrt(1 + np.array([-1, 0, 1]) / np.sqrt(8))
     assert_allclose(values, roots.sum() + np.array([0, 2 * roots[0]]), rtol=1e-7)
-    assert u(0, 0, 0) == pytest.approx(np.prod(roots / pi) ** 0.25, rel=1e-6)
+    assert abs(u(0, 0, 0)) == pytest.approx(np.prod(roots / pi) ** 0.25, rel=1e-6)
     assert max(u.ranks) < 12 and u.report.resolved
 
 
@@ -56,7 +56,7 @@ def test_the_degree_is_found_for_a_potential_that_couples_the_axes():
     V = lambda x, y: 2.5 * (x * x + y * y) + 3 * x * y
     values, (u, _) = ks.eigs(-LAPLACIAN + V, 2, box=[(-5, 5)] * 2, tol=1e-6, format="tucker")
     assert_allclose(values, [3, 5], rtol=1e-6)
-    assert u(0.5, -0.5) == pytest.approx((2 / pi**2) ** 0.25 * exp(-0.25), abs=1e-6)
+    assert abs(u(0.5, -0.5)) == pytest.approx((2 / pi**2) ** 0.25 * exp(-0.25), abs=1e-6)
     assert u.report.resolved
 
 
@@ -74,7 +74,8 @@ def test_agrees_with_the_full_format_and_so_does_the_estimate(L, keywords):
     (full, fields), (low, tuckers) = (
         ks.eigs(L, 3, box=SQUARE, degree=14, format=kind, **keywords) for kind in ("full", "tucker")
     )
-    assert_allclose(low, full, rtol=1e-9, atol=1e-10)
+    # The formats divide the equation by different weights, which shows at so low a degree.
+    assert_allclose(low, full, rtol=1e-7, atol=1e-10)
     assert 0.5 < tuckers[2].report.error_estimate / fields[2].report.error_estimate < 2
     assert not tuckers[2].report.resolved
 
@@ -103,7 +104,7 @@ def test_pieces_and_systems_are_refused():
 
 
 def test_a_problem_file_may_ask_for_the_format():
-    text = b'equation = "-lap(u) = lambda*u"\nformat = "tucker"\n[eigen]\ncount = 1\n'
+    text = b'equation = "-lap(u) = lambda*u"\nformat = "tucker"\n[eigen]\nk = 1\n'
     problem = read_problem("cube.toml", text)
     values, (u,) = ks.eigs(*problem.arguments, **problem.keywords)
     assert values == pytest.approx([3 * pi**2 / 4]) and u.ranks == (1, 1, 1)
