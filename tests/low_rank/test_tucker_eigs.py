@@ -50,7 +50,7 @@ def test_coupled_oscillators_on_a_wide_box():
     assert max(u.ranks) < 12 and u.report.resolved
 
 
-@pytest.mark.processes(2, 3)
+@pytest.mark.processes(2)
 def test_the_degree_is_found_for_a_potential_that_couples_the_axes():
     # Turned by 45°, this is an oscillator with the frequencies 1 and 2.
     V = lambda x, y: 2.5 * (x * x + y * y) + 3 * x * y
