@@ -13,14 +13,24 @@ from ...errors import ConvergenceError, ProblemError
 from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker
 from ...formats.tucker_sum import TuckerSum, require_low_rank
-from ...kronecker.operators import KroneckerProducts, kronecker_terms
-from ...laplace.projection import Cycle, ProjectionSolver
+from ...kronecker.operators import (
+    KroneckerProducts,
+    KroneckerSum,
+    LinearCombination,
+    kronecker_terms,
+)
+from ...laplace.pencil import METHODS
+from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
+from .core_solver import CoreKSP, refuse_full_format_options
 from .linear_solver import LinearSolution, LinearSolver
 from .resonance import refuse_resonance
 
-_MAX_ITERATIONS = 1000
+LOW_RANK_ERROR_TOL = 0.3  # for an error, this takes two cycles: the second confirms the first
+# An approximate solution ends after so many cycles, or with one that changes it by this share.
+_FEW_CYCLES, _SETTLED = 3, 1e-2
+_METHOD = "low-rank projection"
 # An axis's lowest eigenvalue, in units of its stiffness, is only needed roughly. This is a value
 # that no usual problem hits, since the projection shifts by it.
 _LOWEST_EIGENVALUE = 0.83
@@ -39,50 +49,57 @@ _CANCELLED, _TERM_NOISE = 1e-10, 50 * EPS
 
 
 class LowRankSolver(LinearSolver):
-    """`ProjectionSolver` with a rule for stopping. The options must be active during a solve."""
+    """`ProjectionSolver` with a KSP and a rule for stopping. The options must be active.
 
-    def __init__(self, discrete: DiscreteProblem, tol: float, options: SolverOptions) -> None:
+    It solves with the discrete problem's stiffness, unless it is given another `system`.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        tol: float,
+        options: SolverOptions,
+        system: KroneckerSystem | None = None,
+    ) -> None:
+        refuse_full_format_options(options)
         self._space, self._tol, self._options = discrete.space, tol, options
-        self._is_laplace_like = discrete.is_laplace_like
-        preconditioning_operator = discrete.stiffness.preconditioning_operator
-        if preconditioning_operator is None:
-            raise ProblemError(
-                "format='tucker' needs an operator that no mixed derivative dominates; "
-                "use the full format"
-            )
-        self._projection = ProjectionSolver(
+        system = system or KroneckerSystem(
             KroneckerProducts(kronecker_terms(discrete.stiffness)[0]),
-            preconditioning_operator,
-            _eigenvalue_ranges(discrete),
+            required_preconditioning_operator(discrete.stiffness),
+            eigenvalue_ranges(discrete),
+            discrete.trial.recombinations,
             discrete.is_laplace_like,
             discrete.is_singular,
-            discrete.comm,
         )
+        self._goal = max(_CHANGE_SHARE * tol, _ROUNDING_CHANGE)
+        self._is_laplace_like = system.is_laplace_like
+        method = options.choice("pc_laplace_method", METHODS)
+        self._projection = ProjectionSolver(system, method, discrete.comm)
 
     def solve(self, rhs: Sequence[Tensor], guess: Tensor | None) -> LinearSolution:
         assert guess is None or isinstance(guess, Tucker)
         right, comm = TuckerSum(rhs), self._space.comm
-        method = "projection" if self._is_laplace_like else "GMRES with PC Laplace-like"
-        method = f"low-rank {method}"
         size = from_root(comm, right.norm)
         if size == 0:
             factors = [np.eye(n, 1) for n in right.shape]
             return LinearSolution(
-                Tucker(np.zeros((1,) * len(factors)), factors, comm), method, 0, 0
+                Tucker(np.zeros((1,) * len(factors)), factors, comm), _METHOD, 0, 0
             )
-        max_iterations = self._options.real("ksp_max_it", _MAX_ITERATIONS)
-        best, iterations = self._iterate(right, guess, max_iterations)
+        ksp = CoreKSP(self._options)
+        best = self._iterate(right, guess, ksp)
+        method, iterations = f"{ksp.method}, {_METHOD}", ksp.iterations
         residual = from_root(comm, self._projection.residual(right, best.solution).norm) / size
         # A step may be small because it failed, and then the residual tells.
         from_residual = residual / max(self._space.degree) ** 2 / _RESIDUAL_GAIN
         error = max(best.change / 2, best.truncation_error, from_residual)
-        allowed = self._tol if iterations >= max_iterations else max(_STALLED_ERROR, self._tol)
+        allowed = self._tol if ksp.is_spent else max(_STALLED_ERROR, self._tol)
         if error > allowed:
             error *= from_root(comm, partial(self._share_of_unknowns, right, residual * size))
         if not error <= allowed:
             raise ConvergenceError(
-                f"the low-rank solve did not converge: after {iterations} iterations the "
-                f"relative residual is {residual:.1e}. The full format may do better"
+                f"the low-rank solve did not converge: after {iterations} iterations of "
+                f"{ksp.method} the relative residual is {residual:.1e}. The full format may do "
+                "better"
             )
         return LinearSolution(
             best.solution,
@@ -95,6 +112,23 @@ class LowRankSolver(LinearSolver):
             lowest=best.lowest,
         )
 
+    def approximate(self, rhs: Sequence[Tensor], floor: float) -> Cycle:
+        """The last of a few cycles, unchecked. An absolute error of `floor` does not matter."""
+        ksp, right, x = CoreKSP(self._options), TuckerSum(rhs), None
+        for _ in range(_FEW_CYCLES):
+            cycle = self._cycle(right, x, ksp, _TRUNCATION_SHARE * floor)
+            x = cycle.solution
+            if cycle.change <= _SETTLED or cycle.change * cycle.norm <= floor or ksp.is_spent:
+                break
+        return cycle
+
+    def solve_roughly(self, rhs: Sequence[Tensor], floor: float) -> Tensor:
+        """The unknowns to `tol` or to an absolute error of `floor`, by as few cycles as will do."""
+        cycle = self.approximate(rhs, floor)
+        if cycle.change <= self._tol or cycle.change * cycle.norm <= floor:
+            return cycle.solution
+        return self.solve(rhs, cycle.solution).unknowns
+
     def _share_of_unknowns(self, rhs: TuckerSum, residual_norm: float) -> float:
         """About the unknowns' size over the solution's, if rounding is all that limits them, or 1.
 
@@ -105,32 +139,45 @@ class LowRankSolver(LinearSolver):
         share = self._projection.residual(rhs, None).norm() / largest
         return share if share <= _CANCELLED and residual_norm <= _TERM_NOISE * largest else 1.0
 
-    def _iterate(
-        self, rhs: TuckerSum, x: Tucker | None, max_iterations: float
-    ) -> tuple[Cycle, int]:
-        """The cycle with the least change, and the iterations of all the cycles."""
-        goal = max(_CHANGE_SHARE * self._tol, _ROUNDING_CHANGE)
-        best, iterations, setbacks = None, 0, 0
+    def _cycle(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP, floor: float = 0.0) -> Cycle:
+        """One cycle, with its line for a monitor and its refusals."""
+        cycle = self._projection.cycle(rhs, x, ksp.solve, _TRUNCATION_SHARE * self._goal, floor)
+        ranks = cycle.solution.ranks
+        if self._options.has("ksp_monitor") and self._space.comm.rank == 0:
+            print(f"{ksp.iterations:3} change {cycle.change:.2e}, ranks {ranks}", flush=True)
+        if self._is_laplace_like:
+            refuse_resonance(cycle.gap)
+        require_low_rank(ranks, self._space.format.max_rank, "the solution")
+        return cycle
+
+    def _iterate(self, rhs: TuckerSum, x: Tucker | None, ksp: CoreKSP) -> Cycle:
+        """The cycle with the least change."""
+        best, setbacks = None, 0
         while True:
-            cycle = self._projection.cycle(rhs, x, _TRUNCATION_SHARE * goal)
-            x, iterations = cycle.solution, iterations + cycle.iterations
-            if self._options.has("ksp_monitor") and self._space.comm.rank == 0:
-                print(f"{iterations:3} change {cycle.change:.2e}, ranks {x.ranks}", flush=True)
-            if self._is_laplace_like:
-                refuse_resonance(cycle.gap)
-            require_low_rank(x.ranks, self._space.format.max_rank, "the solution")
+            cycle = self._cycle(rhs, x, ksp)
+            x = cycle.solution
             setbacks = 0 if best is None or cycle.change < _PROGRESS * best.change else setbacks + 1
             if best is None or cycle.change < best.change:
                 best = cycle
             patience = _SETBACKS_NEAR_ROUNDING if best.change < _NEAR_ROUNDING else _SETBACKS
-            if best.change <= goal or setbacks >= patience or iterations >= max_iterations:
-                return best, iterations
+            if best.change <= self._goal or setbacks >= patience or ksp.is_spent:
+                return best
 
     def destroy(self) -> None:
-        """There are no PETSc objects."""
+        """No PETSc object outlives its cycle."""
 
 
-def _eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[complex, float]]:
+def required_preconditioning_operator(operator: LinearCombination) -> KroneckerSum:
+    """An operator's preconditioning operator, without which no basis can grow."""
+    if operator.preconditioning_operator is None:
+        raise ProblemError(
+            "format='tucker' needs an operator that no mixed derivative dominates; "
+            "use the full format"
+        )
+    return operator.preconditioning_operator
+
+
+def eigenvalue_ranges(discrete: DiscreteProblem) -> list[tuple[complex, float]]:
     """For each axis, its lowest and its highest eigenvalue, to a few orders of magnitude."""
     scales, ranges = discrete.problem.scales, []
     directions = _eigenvalue_directions(discrete.problem)
