@@ -49,9 +49,11 @@ class DiscreteProblem:
         them far apart. A preconditioned residual is so far from the error.
     is_self_adjoint : bool
         Whether A is known to be symmetric.
+    is_projected : bool
+        Whether the unknowns are a Tucker core, and M is the identity.
     """
 
-    contrast, is_self_adjoint = (1.0, 1.0), False
+    contrast, is_self_adjoint, is_projected = (1.0, 1.0), False, False
 
     def __init__(self, problem: Problem, space: Space, tol: float, route: str = "auto") -> None:
         self.problem, self.space, self.comm = problem, space, space.comm

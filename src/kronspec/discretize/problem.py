@@ -197,8 +197,12 @@ class Problem:
         ]
         self._boundary_samplers.clear()
         self.weak: WeakForm | None = None
-        has_waves = timing is not None and has_undamped_flux_axis(
-            operator, self.orders, self.constraints, timing.order, self.box, self.comm
+        has_waves = (
+            timing is not None
+            and not request.format.is_low_rank  # whose runs are in Galerkin's form anyway
+            and has_undamped_flux_axis(
+                operator, self.orders, self.constraints, timing.order, self.box, self.comm
+            )
         )
         with collective_errors(self.comm):
             if needs_weak_form(request, self.all_constraints, [source, *initial]) or has_waves:
@@ -396,8 +400,8 @@ class Problem:
             for axis, degeneracy in degeneracies.items():
                 if axis not in equation.degeneracies:
                     raise degeneracy.refusal("the preconditioner's may do so only if L's does")
-        if self.has_moving_data or self.has_moving_operator:
-            return None  # the moving lift needs a mass matrix with no coefficient in it
+        if self.has_moving_data or self.has_moving_operator or (self.has_time and is_low_rank):
+            return None  # the moving lift, or a core, needs a mass matrix with no coefficient in it
         if self.timing is not None and not self.timing.has_step and self.dim == 1:
             return None  # and so do the modes, where the operator is Laplace-like as it is
         divisors = {axis: c for axis, c in leading.items() if axis not in degeneracies}

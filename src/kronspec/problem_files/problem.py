@@ -81,7 +81,7 @@ def read_problem(name: str, raw: bytes) -> ProblemFile:
     if unknowns.is_single and reader.algebra.is_linear(first.expression) and _is_plain(bc):
         with first.placing_errors():
             call = linear_call(top, reader, split_linear(first.expression))
-        refusal = "only a stationary problem" if call.kind != "solve" else ""
+        refusal = "only a stationary problem or a run" if call.kind == "eigs" else ""
     else:
         if "guess" in definitions and "guess" not in top:
             definitions["guess"].refuse_if_misplaced()

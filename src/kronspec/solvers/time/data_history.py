@@ -38,8 +38,9 @@ class DataHistory:
         self._discrete, self._start, self._duration = discrete, stretch[0], stretch[1] - stretch[0]
         self.initial_size, self.largest_forcing = initial_size, 0.0
         self.mass_size = discrete.mass_size
-        # On pieces the error is always measured, and decay need not be watched.
-        self._is_watching = discrete.problem.weak is None
+        # On pieces the error is always measured, and decay need not be watched. Nor need it be
+        # on a core, since the run that made that watches.
+        self._is_watching = discrete.problem.weak is None and not discrete.is_projected
         self._initial_errors, self._source_errors = np.zeros((2, discrete.space.dim))
         self._was_decayed = np.full(discrete.space.dim, True)
         self._peak, self._carried = initial_size, TRANSFORM_ROUNDING * initial_size

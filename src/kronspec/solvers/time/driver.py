@@ -1,7 +1,7 @@
 """An evolution from one output time to the next, on spaces that grow as the solution needs."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from ...discretize.problem import Problem
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.request import Request
-from ...fields.sampling.full_interpolator import FullInterpolator
 from ...fields.sampling.grid_function import GridFunction
+from ...fields.sampling.interpolators import interpolator_for
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..estimator.attempt import Solution
-from ..estimator.finer_space import Surveyed
+from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
 from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
@@ -83,7 +83,7 @@ class TimeDriver:
         if time == 0:
             state = self._initial[0]
             solution = self._run_on(self._space).integrator.interpolated(state)
-            self._attempt(solution, lambda finer: _interpolant(state, finer)).confirm()
+            self._attempt(solution, partial(_interpolant, state, self._request.tol)).confirm()
             return solution
         try:
             last = self.adaptivity.refine(self._space, lambda space: self._advance(space, time))
@@ -105,7 +105,8 @@ class TimeDriver:
         run = self._run_on(space)
         solution = run.advance(time)
         if self._step is None:
-            solution.accuracy.relate_to(max(self._peak, self._initial_peak))
+            accuracy = solution.accuracy
+            accuracy.relate_to(max(self._peak, self._initial_peak, accuracy.least_scale))
         attempt = self._attempt(solution, run.shadow_state)
         attempt.cost = run.integrator.cost
         return attempt
@@ -195,8 +196,8 @@ class _TimeAttempt(ScalarAttempt):
         return [self.finer_state - self.solutions[0].field]
 
 
-def _interpolant(data: Sampler, space: Space) -> Field:
-    return Field(space, FullInterpolator(space).coefficients(data))
+def _interpolant(data: Sampler, tol: float, space: Space) -> Field:
+    return Field(space, interpolator_for(space, FINER_TOL_SHARE * tol).coefficients(data))
 
 
 def _moving_coefficients(problem: Problem, times: Sequence[float]) -> list[GridFunction]:

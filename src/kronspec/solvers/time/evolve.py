@@ -20,7 +20,7 @@ from ...parallel.collective import collective_errors, require_same
 from ...parallel.failures import failing_together
 from ...parallel.turns import between_petsc_calls
 from ...petsc.krylov import option_defaults
-from ...petsc.options import SolverOptions
+from ...petsc.options import SolverOptions, read_integers
 from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
 from ..system.attempt import most_doubtful
@@ -47,6 +47,7 @@ def evolve(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    format: str = "full",
     breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
@@ -57,7 +58,7 @@ def evolve(
     Without a `dt`, kronspec chooses the scheme and the steps, and `tol` and the reports cover space
     and time together. With one they cover space only, and the scheme is implicit Euler unless
     PETSc's ``-ts_*`` options say otherwise. The keywords from `bc` on mean what they do in `solve`;
-    there is no `format` or `preconditioner`.
+    there is no `preconditioner`. In low rank, `tol` and the reports cover the truncation as well.
 
     Parameters
     ----------
@@ -95,7 +96,7 @@ def evolve(
     >>> round(float(u(np.pi / 2)), 12)
     -1.0
     """
-    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
+    request = Request(box, degree, tol, comm, max_degree, format, breaks)
     comm, system = request.comm, read_system(L, request.comm) if is_system(L) else None
     if system is not None:
         with collective_errors(comm):
@@ -122,6 +123,10 @@ def evolve(
             refuse_unused_options(settings, timing)
             if system is not None:
                 refuse_assembly(settings)
+            if request.format.is_low_rank and (
+                max_rank := read_integers(settings.prefix, "kronspec_max_rank")
+            ):
+                request.format = request.format.with_max_rank(max_rank[0])
             given = [
                 one
                 for name, own in starts.items()

@@ -11,6 +11,7 @@ from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import Caution, ProblemError
 from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
+from ...formats.tensor import Tensor
 from ...petsc.options import SolverOptions
 from ..estimator.attempt import Solution
 from ..estimator.decay import accuracy_from_decay
@@ -42,6 +43,10 @@ class Course:
         Whether the state must be complex, though the data is real at the start.
     on_step : callable
         It gets the time after each step.
+    is_adaptive : bool
+        Whether the steps are those that a TS adapts, in this run or in one that it retraces.
+    truncation_share : float
+        In low rank, the share of `tol` that the sampling and the ranks are held to.
     """
 
     state: GridFunction
@@ -53,6 +58,8 @@ class Course:
     is_complex: bool
     options: SolverOptions
     on_step: Callable[[float], None]
+    is_adaptive: bool = False
+    truncation_share: float = 1.0
 
     @property
     def end(self) -> float:
@@ -69,22 +76,24 @@ class Integrator(ABC):
     def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
         self._discrete, self._course, self._shape = discrete, course, discrete.trial.shape
         self._comm, start = discrete.comm, course.stretch[0]
-        coefficients = discrete.coefficients(course.state)
-        size = max(tensor.norm() for tensor in (coefficients, *discrete.lift(start)))
+        states = [discrete.coefficients(one) for one in (course.state, course.velocity) if one]
+        size = max(tensor.norm() for tensor in (states[0], *discrete.lift(start)))
         self._history = DataHistory(discrete, size, course.stretch)
         if start == 0:
             self._history.note_initial_state(course.state)
-        unknowns = discrete.unknowns(coefficients, start)
-        del coefficients
-        self._history.note_state(unknowns)
-        states = [unknowns.slab()]
-        if course.velocity is not None:
-            states.append(discrete.projected(discrete.coefficients(course.velocity)).slab())
-        maps = discrete.stiffness, discrete.mass, discrete.forcing(start)
+        parts = discrete.stiffness, discrete.mass, discrete.forcing(start)
         is_complex = course.is_complex or discrete.problem.is_complex
-        self._dtype = np.result_type(*states, *(one.dtype for one in maps), 1j * is_complex or 0.0)
+        dtypes = [one.dtype for one in states] + [one.dtype for one in parts]
+        self._dtype = np.result_type(*dtypes, 1j * is_complex or 0.0)
+        self._hold(states)
+
+    def _hold(self, states: list[Tensor]) -> None:
+        """Take the coefficients of the state, and of any velocity, out of a list."""
+        unknowns = self._discrete.unknowns(states.pop(0), self._course.stretch[0])
+        self._history.note_state(unknowns)
         # The unknowns, and for an equation of second order their rates.
-        self._first = [np.ascontiguousarray(slab, self._dtype) for slab in states]
+        tensors = unknowns, *map(self._discrete.projected, states)
+        self._first = [np.ascontiguousarray(one.slab(), self._dtype) for one in tensors]
 
     @property
     def cost(self) -> float:
@@ -94,6 +103,10 @@ class Integrator(ABC):
     @abstractmethod
     def run_to(self, time: float) -> None:
         """Go on to a time."""
+
+    def step_to(self, time: float) -> None:
+        """Take one step, of the length that another run's adaptivity has chosen."""
+        self.run_to(time)
 
     @abstractmethod
     def _unknowns(self) -> Array:

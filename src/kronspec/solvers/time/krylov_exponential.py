@@ -52,12 +52,12 @@ class KrylovExponential(Integrator):
     def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
         super().__init__(discrete, course)
         self._history.note_forcing(0.0)
-        self._state, self._time, self._outputs = self._first.pop(), 0.0, 0
+        self._state, self._time, self._outputs = self._first.pop(), course.stretch[0], 0
         self._basis: list[Array] = []
         self._error = self._earlier_error = 0.0
         self._peak = self._history.initial_size
         self._growth = max(local_growth_bound(discrete), 0.0)
-        shift = _SHIFT / (course.stretch[1] or 1.0)
+        shift = _SHIFT / (course.stretch[1] - self._time or 1.0)
         jacobian = discrete.jacobian(shift, keep_pencils=True)
         PETSc.garbage_cleanup(self._comm)
         with ExitStack() as cleanup:

@@ -1,51 +1,27 @@
 """A run on one space, with a *shadow* on a finer one that shows its error in space."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 
 from ...discretize.problem import Problem
 from ...fields.field import Field
 from ...fields.space import Space
-from ...petsc.options import SolverOptions
 from ..discretization import discretize
 from ..estimator.attempt import Solution
 from ..estimator.error_solver import PREFIX
-from .collocation import Collocation
+from .choice import integrator_on, quiet_options, run_to
 from .integrator import Course, Integrator
-from .krylov_exponential import KrylovExponential, NoKrylovConvergence, suits_krylov
-from .modal import ModalExponential, modes_of
-from .stepper import Stepper
+from .low_rank.basis_update import BasisUpdateGalerkin
 
-# The shadow gets the options that say what the scheme is and how its stages are solved, but none
-# that prints or that chooses steps.
-_SHADOW_OPTIONS = (
-    r"(?!.*(view|monitor|converged_reason|trajectory))(?!ts_(adapt|[ar]tol))"
-    r"(ts|snes|ksp|pc|sub|kronspec)_"
-)
+# In low rank the shadow truncates so much more finely, so that it shows that error too.
+_SHADOW_TRUNCATION = 1 / 10
 
 
 def integrator_for(problem: Problem, space: Space, course: Course) -> Integrator:
-    """The integrator that the course asks for, or else the cheapest that meets its `tol`."""
-    discrete = discretize(problem, space, course.tol, course.options)
-    if course.step is not None:
-        return (Stepper if course.velocity is None else Collocation)(discrete, course)
-    if (modes := modes_of(discrete, course, course.options)) is not None:
-        return ModalExponential(discrete, course, modes)
-    return (KrylovExponential if suits_krylov(discrete, course) else Collocation)(discrete, course)
-
-
-def run_to(integrator: Integrator, time: float) -> Integrator:
-    """The integrator at a time: this one, or one that takes steps if its exponential has failed."""
-    try:
-        integrator.run_to(time)
-    except NoKrylovConvergence:
-        integrator.destroy()
-        integrator = Collocation(integrator._discrete, integrator._course)
-        with ExitStack() as cleanup:
-            cleanup.callback(integrator.destroy)
-            integrator.run_to(time)
-            cleanup.pop_all()
-    return integrator
+    """The integrator for a course in the format of a space."""
+    if not space.format.is_low_rank:
+        return integrator_on(discretize(problem, space, course.tol, course.options), course)
+    discrete = discretize(problem, space, course.tol * course.truncation_share, course.options)
+    return BasisUpdateGalerkin(discrete, course)
 
 
 class Run:
@@ -59,6 +35,7 @@ class Run:
     def __init__(self, problem: Problem, space: Space, course: Course) -> None:
         options, self._problem, self._time = course.options, problem, course.stretch[0]
         self._is_adaptive = options.text("ts_adapt_type", "none") != "none"
+        course = replace(course, is_adaptive=self._is_adaptive)
         self._stops: list[float] = []  # each step's end if they adapt, and else the output times
 
         def note_step(time: float) -> None:
@@ -67,9 +44,12 @@ class Run:
             course.on_step(time)
 
         self.integrator = integrator_for(problem, space, replace(course, on_step=note_step))
-        copied = {**options.matching(_SHADOW_OPTIONS), "ts_adapt_type": "none"}
-        shadow_options = SolverOptions(copied, options.prefix + PREFIX)
-        self._shadow_course = replace(course, options=shadow_options, on_step=lambda time: None)
+        self._shadow_course = replace(
+            course,
+            options=quiet_options(options, PREFIX),
+            on_step=lambda time: None,
+            truncation_share=_SHADOW_TRUNCATION,
+        )
         self._shadow: Integrator | None = None
         self._shadow_space, self._shadow_stops = space, 0
 
@@ -92,7 +72,7 @@ class Run:
             stops = self._stops[self._shadow_stops :]
             try:
                 for stop in stops if self._shadow_course.step else stops[-1:]:
-                    if self._is_adaptive and isinstance(self._shadow, Stepper):
+                    if self._is_adaptive:
                         self._shadow.step_to(stop)
                     else:
                         self._shadow = run_to(self._shadow, stop)

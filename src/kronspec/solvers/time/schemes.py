@@ -105,6 +105,11 @@ class Scheme:
         return self.name in ("arkimex", "dirk")
 
     @property
+    def has_memory(self) -> bool:
+        """Whether a new start from the state alone would change the steps after it."""
+        return self.name not in ("beuler", "cn", "theta")
+
+    @property
     def needs_final_residual(self) -> bool:
         """Whether PETSc takes the rate for the next step from the last residual that it formed."""
         return self.name == "alpha"

@@ -112,7 +112,6 @@ class Stepper(Integrator):
                 self._run_until(time, self._starting_step() or self._ts.getTimeStep())
 
     def step_to(self, time: float) -> None:
-        """Take one step, of the length that another run's adaptivity has chosen."""
         if first := self._starting_step():
             self._run_until(self._ts.getTime() + 2 * first, first)
         if time - self._ts.getTime() > _SAME_TIME * time:

@@ -1,0 +1,257 @@
+"""A rank-adaptive integrator: basis update, Galerkin's method on the core, and truncation.
+
+docs/method.md describes it.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from ...._types import Array
+from ....basis.decay import EPS
+from ....discretize.discrete_problem import DiscreteProblem
+from ....errors import ProblemError
+from ....fields.field import Field
+from ....formats.tensor import Tensor
+from ....formats.tucker import Tucker
+from ....formats.tucker_sum import require_low_rank, rounded_sum, tucker_from_root
+from ....parallel.messages import broadcast
+from ...estimator.attempt import Solution
+from ..choice import integrator_on, quiet_options, run_to
+from ..fastest_mode import local_growth_bound
+from ..integrator import Course, Integrator
+from ..schemes import Scheme
+from .basis_search import Bases, BasisSearch
+from .core_problem import CoreProblem
+from .separated import SeparatedEquation
+
+_PREFIX = "basis_"  # of the options of the trial runs
+# The shares of `tol` for the steps on the core and for the bases. A window has its share of the
+# run of the second, as if it were at least the third, and is blamed for no less than rounding.
+_TIME_SHARE, _BASIS_SHARE, _LEAST_SHARE_OF_RUN, _ROUNDING = 1 / 3, 1 / 5, 1 / 30, 5e-14
+_DECAYED_SHARE = 1e-2  # of its largest size so far, down to which a state keeps its own digits
+# A truncation aims at this share of a window's error, and divides its cutoff by so much if it
+# misses. The cutoff never falls below the last share of the norm, where only noise is left.
+_TRUNCATION_SHARE, _TIGHTENING, _NOISE = 1 / 4, 8, 10 * EPS
+# A window is halved if its bases outgrow the state's ranks by so many functions, by dimension.
+# An exponential that goes axis by axis bears the second number. Both are empirical.
+_ROOM, _FACTORED_ROOM = {1: 128, 2: 96, 3: 48}, 96
+_SHORTEST_WINDOW = 2.0**-10  # of the time to the next output
+_MOST_OUTPUTS = 16  # in one window, since a repeat at a higher degree wastes the later ones
+_COST_OF_RUNS = 4  # the trial runs and the final one, in units of that
+
+
+class BasisUpdateGalerkin(Integrator):
+    """A run in Tucker format, in *windows* of time, each of which has bases of its own.
+
+    `BasisSearch` finds them, an integrator of the full format crosses the window on their core,
+    and the state is truncated for the next. A scheme that remembers more than the state has one
+    window for the whole run.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
+        if discrete.stiffness.preconditioning_operator is None:
+            raise ProblemError(
+                "format='tucker' needs an operator that no mixed derivative dominates; "
+                "use the full format"
+            )
+        super().__init__(discrete, course)
+        self._tol = course.tol * course.truncation_share
+        self._equation = SeparatedEquation(discrete, self._tol)
+        self._time = self._end = course.stretch[0]
+        self._length, self._steps, self._inner_cost = math.inf, 0, 1.0
+        self._inner: Integrator | None = None
+        self._peak = self._size = self._largest_of(self._starts[course.state])
+        self._carried, self._error = discrete.interpolator.error * self._peak, 0.0
+        self._growth = max(local_growth_bound(discrete), 0.0) ** (1 / len(self._starts))
+        scheme = Scheme.from_options(course.options)
+        has_memory = course.is_adaptive or scheme.has_memory
+        self._may_restart = course.velocity is None and not has_memory
+
+    def _hold(self, states: list[Tensor]) -> None:
+        self._starts = dict(zip(filter(None, (self._course.state, self._course.velocity)), states))
+
+    def run_to(self, time: float) -> None:
+        while self._time < time:
+            self._open_window()
+            self._time = min(time, self._end)
+            self._inner = run_to(self._running, self._time)
+            self._note_state()
+
+    def step_to(self, time: float) -> None:
+        self._open_window()
+        self._running.step_to(time)
+        self._time = time
+        if time in self._window_errors:
+            self._note_state()
+
+    @property
+    def _running(self) -> Integrator:
+        assert self._inner is not None
+        return self._inner
+
+    def _open_window(self) -> None:
+        """Find new bases and start a run on them, if the present ones have served their time."""
+        if self._time < self._end:
+            return
+        if self._inner is not None:
+            self._starts = {self._course.state: self._state._tensor}
+            self._carried, self._steps = self._error, self._progress()[1]
+            self._inner_cost = self.cost / _COST_OF_RUNS
+            self.destroy()
+            self._equation.forget()
+        self._first_size = self._size
+        bases, course, stops = self._search()
+        self._window_errors = dict(zip(stops, bases.errors))
+        self._end = stops[-1]
+        self._inner = integrator_on(bases.core, course)
+
+    def _search(self) -> tuple[Bases, Course, list[float]]:
+        """The bases of the next window, its course, and the times at which they were checked."""
+        whole, start, max_rank = self._discrete, self._time, self._discrete.space.format.max_rank
+        is_factored = whole.is_steady and whole.is_laplace_like and self._course.step is None
+        room = max(_ROOM[whole.space.dim], _FACTORED_ROOM * is_factored)
+        spans = self._first_spans()
+        rank = max(span.shape[1] for span in spans)
+        while True:
+            stops = self._stops()
+            self._duration = stops[-1] - start
+            course = self._window_course(stops)
+            is_shortest = not self._may_restart or self._duration < self._shortest_window()
+            search = BasisSearch(self._equation, self._trial_course(course), self._starts)
+            limit = (max_rank if is_shortest else rank) + room
+            bases = search.bases(spans, stops, self._allowed, limit)
+            if bases.is_complete:
+                is_easy = max(bases.core.trial.shape) <= rank + room / 2
+                self._length *= 2 if is_easy else 1
+                return bases, course, stops
+            if is_shortest:
+                what = f"the solution from t = {start:.6g} to {stops[-1]:.6g}"
+                require_low_rank(bases.core.trial.shape, max_rank, what)
+            self._length = self._duration / 2
+
+    def _first_spans(self) -> list[Array]:
+        """For each axis, series that span the trial part of the state, and of any velocity."""
+        state, *rates = self._starts.values()
+        lift = self._equation.at(self._time).lift
+        terms = [state, *(one * -1.0 for one in lift)]
+        parts = [(terms, max(one.norm() for one in terms)), *(([v], v.norm()) for v in rates)]
+        share = max(_NOISE, self._tol * _BASIS_SHARE * _LEAST_SHARE_OF_RUN * _TRUNCATION_SHARE)
+        jobs = (partial(rounded_sum, cast(list[Tucker], own), share * norm) for own, norm in parts)
+        first, *others = (tucker_from_root(self._comm, job) for job in jobs)
+        return sum(others, first).factors
+
+    def _later_outputs(self) -> list[float]:
+        return sorted({time for time in self._course.times if time > self._time})
+
+    def _shortest_window(self) -> float:
+        """A length below which a window is not halved."""
+        times = self._course.times
+        before = max([0.0, *(time for time in times if time <= self._time)])
+        shortest = _SHORTEST_WINDOW * (self._later_outputs()[0] - before)
+        return max(shortest, 2 * (self._course.step or 0.0))
+
+    def _stops(self) -> list[float]:
+        """The output times in the next window, or else its end, which is that of a whole step."""
+        later, step = self._later_outputs(), self._course.step
+        if not self._may_restart:
+            return later
+        if within := [time for time in later if time - self._time <= self._length]:
+            return within[:_MOST_OUTPUTS]
+        left = later[0] - self._time
+        length = left / math.ceil(left / self._length)
+        end = self._time + (max(1, math.floor(length / step)) * step if step else length)
+        return [min(end, later[0])]
+
+    def _window_course(self, stops: list[float]) -> Course:
+        course = self._course
+        return replace(
+            course,
+            stretch=(self._time, stops[0]),
+            tol=course.tol * (_TIME_SHARE if course.step is None else course.truncation_share),
+            is_complex=self._dtype.kind == "c",
+        )
+
+    def _trial_course(self, course: Course) -> Course:
+        """That of the trial runs. Adaptive steps would differ between them, so they take none."""
+        options = quiet_options(course.options, _PREFIX, has_scheme=not course.is_adaptive)
+        return replace(course, options=options, step=None if course.is_adaptive else course.step)
+
+    def _allowed(self, size: float) -> float:
+        """The error that the present window may leave in a state of some size."""
+        course, peak = self._course, max(self._peak, size)
+        share = max(self._duration / course.end, _LEAST_SHARE_OF_RUN) * _BASIS_SHARE
+        # An error may grow faster than the solution does.
+        share *= math.exp(-self._growth * (course.end - self._time - self._duration))
+        least = _DECAYED_SHARE * peak if course.step is None else 0.0
+        return max(share * self._tol * max(size, least), _ROUNDING * max(size, self._first_size))
+
+    def _note_state(self) -> None:
+        """Truncate the state that the run on the core has reached, and add up its errors."""
+        inner, time = self._running, self._time
+        core = cast(CoreProblem, inner._discrete)
+        data_time = inner._data_time(time)
+        own = core.trial_part(core.trial.tensor(inner._unknowns()), data_time)
+        lift, before = core.lift(data_time), self._size
+        exact = Tucker(own, core.trial.recombinations, self._comm)
+        self._size = self._largest_of(sum(lift, cast(Tensor, exact)))
+        self._peak = max(self._peak, self._size)
+        kept, lost = self._truncated(exact, _TRUNCATION_SHARE * self._allowed(self._size))
+        space = self._discrete.space
+        require_low_rank(kept.ranks, space.format.max_rank, f"the solution at t = {time:.6g}")
+        self._state = Field(space, space.format.rounded_sum([kept, *lift]))
+        # The errors so far are taken to grow and, under a given step, to decay as the state does.
+        ratio = self._size / self._first_size if self._first_size and core.is_steady else 1.0
+        carried = self._carried * (ratio if self._course.step else max(ratio, 1.0))
+        self._error = carried + self._window_errors[time] + inner._time_error() + lost
+        self._history.note_forcing(data_time)
+        self._history.note_step(kept.norm(), self._size / before if before else 1.0)
+
+    def _truncated(self, tensor: Tucker, allowed: float) -> tuple[Tucker, float]:
+        """A tensor of ranks as low as an error in its values allows, and that error."""
+        norm = tensor.norm()
+        cutoff = allowed * min(1.0, norm / (self._size or 1.0))
+        while True:
+            job = partial(tensor.truncated, max(cutoff, _NOISE * norm))
+            kept = tucker_from_root(self._comm, job)
+            lost = self._largest_of(tensor - kept)
+            if broadcast(self._comm, lost <= allowed or cutoff <= _NOISE * norm):
+                return kept, lost
+            cutoff /= _TIGHTENING
+
+    def _largest_of(self, coefficients: Tensor) -> float:
+        return Field(self._discrete.space, coefficients)._largest_value()
+
+    def field(self, time: float) -> Field:
+        return self._state
+
+    def solution(self, time: float) -> Solution:
+        solution = super().solution(time)
+        if self._course.step is None:
+            solution.accuracy.relate_to(self._peak)
+        return solution
+
+    @property
+    def cost(self) -> float:
+        return _COST_OF_RUNS * max(self._inner_cost, self._inner.cost if self._inner else 1.0)
+
+    def _data_time(self, time: float) -> float:
+        return time if self._inner is None else self._inner._data_time(time)
+
+    def _unknowns(self) -> Array:
+        return self._running._unknowns()
+
+    def _time_error(self) -> float:
+        return self._error
+
+    def _progress(self) -> tuple[str, int, float]:
+        if self._inner is None:
+            return "low-rank interpolation", 0, 0.0
+        method, steps, residual = self._inner._progress()
+        return f"low-rank {method}", self._steps + steps, residual
+
+    def destroy(self) -> None:
+        if self._inner is not None:
+            self._inner.destroy()
+            self._inner = None

@@ -1,0 +1,71 @@
+"""A quiet run on given bases, which shows the states that they give and what they lack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ...._types import Array
+from ..choice import integrator_on, run_to
+from ..integrator import Course
+from .core_problem import CoreProblem
+from .enrichment import Directions, Enrichment
+from .separated import SeparatedEquation
+
+# An exponential takes no steps, so it is stopped at these shares of the run. Each gap is the one
+# before or twice that, which spares `FactoredExponential` a new start.
+_LOOKS = 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4
+# A residual counts in full if it lasts this share of the run, or is that of a state that is wanted.
+_FULL_WEIGHT_SHARE = 1 / 4
+# Where nothing but the state moves, a step is looked at if the run has gone on by this share.
+_LEAST_GAP = 1 / 32
+
+
+@dataclass
+class TrialRun:
+    """The whole core of the trial part at each stop, its error in time, and new directions."""
+
+    cores: list[Array]
+    time_errors: list[float]
+    directions: list[Directions]
+
+
+def trial_run(
+    equation: SeparatedEquation, core: CoreProblem, course: Course, stops: Sequence[float]
+) -> TrialRun:
+    """Run a course up to the last of some stops. Collective."""
+    start, duration = course.stretch[0], stops[-1] - course.stretch[0]
+    enrichment, last = Enrichment(equation, core, duration), start
+
+    def look(time: float) -> None:
+        nonlocal last
+        gap = time - last
+        if core.is_steady and gap < _LEAST_GAP * (time - start) and time not in stops:
+            return
+        state = core.trial_part(core.trial.tensor(integrator._unknowns()), time)
+        weight = min(1.0, abs(gap) / (_FULL_WEIGHT_SHARE * duration))
+        enrichment.note_residual(equation.at(time), state, 1.0 if time in stops else weight)
+        # Data may come and go within a step.
+        between = [] if core.is_steady else [*core.sampled.values()]
+        before = equation.at(last)
+        for instant in between:
+            enrichment.note_residual(instant, state, weight / len(between))
+            if core.problem.has_moving_data:
+                enrichment.note_motion(before, instant)
+        core.sampled.clear()
+        last = time
+
+    looks = [start + share * duration for share in _LOOKS if core.is_steady and not course.step]
+    times = sorted({*looks, *stops})
+    course = replace(course, stretch=(start, times[0]), on_step=look)
+    cores, errors = [], []
+    with course.options.active():
+        integrator = integrator_on(core, course)
+        try:
+            for time in times:
+                integrator = run_to(integrator, time)
+                if time in stops:
+                    unknowns = core.trial.tensor(integrator._unknowns())
+                    cores.append(core.trial_part(unknowns, integrator._data_time(time)).copy())
+                    errors.append(integrator._time_error())
+        finally:
+            integrator.destroy()
+    return TrialRun(cores, errors, enrichment.directions(start + duration / 2))
