@@ -278,8 +278,8 @@ class DiscreteProblem:
             return self._first_lift
         # There is none where the data is zero, or all in a weak form.
         first, now = self._first_lift, self.lifting(time).lift()
-        if not first and not now:
-            return []
+        if self.space.format.is_low_rank or not (first or now):
+            return now  # a core has an M of its own, for which it makes the choice
         (start,), (lift,) = first or [now[0] * 0.0], now or [first[0] * 0.0]
         return [lift - self.trial.coefficients(self.projected(lift - start))]
 

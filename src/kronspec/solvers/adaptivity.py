@@ -52,6 +52,8 @@ class Adaptivity:
         Why `refine` stopped short of the tolerance, if it did and knows.
     must_resolve_data : bool
         Whether the data is an answer itself, as an initial state is at t = 0.
+    data_share : float
+        The share of the tolerance to which the first space resolves the data.
     may_leap : bool
         Whether a small solve is so cheap that one axis may grow many times over.
     first_degree, most_growth : number
@@ -59,6 +61,7 @@ class Adaptivity:
     """
 
     must_resolve_data = False
+    data_share = 1.0
     may_leap = True
     first_degree: int = _FIRST_DEGREE
     most_growth: float = _MOST_GROWTH
@@ -87,7 +90,7 @@ class Adaptivity:
         if self._request.degree is not None:
             return self._request.space(self._request.degree)
         survey.hold_to_dense_degree()
-        needs = [for_hidden_data, *survey.needs(self._tol)]
+        needs = [for_hidden_data, *survey.needs(self._tol * self.data_share)]
         return self.space_for(needs, problem.orders, least_degree)
 
     def space_for(

@@ -138,6 +138,7 @@ class Collocation(Integrator):
             while True:
                 count = math.ceil(left / self._proposed * (1 - 1e-9))
                 step = left if count == 1 else self._course.step or left / count
+                step = (now + step) - now  # so that a run to the same times has the same nodes
                 if self._tried(now, step):
                     break
                 self._foresee(now, ts.getMaxTime())

@@ -28,6 +28,9 @@ from .run import Run
 # resolving. The error in space then aims at this share of (dt / end)^order, where a run counts as
 # having at least so many steps.
 _SHARE_OF_TIME_ERROR, _FEWEST_STEPS = 1e-2, 10
+# What a degree leaves of the data is noise in every mode, which no small basis follows unless it is
+# damped. Degrees are cheap in low rank, so the data gets this share of `tol`, short of its rounding.
+_DATA_SHARE, _FINEST_DATA = 1e-3, 1e-13
 _PEAK_POINTS = {1: 500, 2: 80, 3: 20}  # along each axis, by dimension
 
 
@@ -61,6 +64,8 @@ class TimeDriver:
             self.tol = max(self.tol, _SHARE_OF_TIME_ERROR * time_error)
         self.adaptivity = adaptivity_for(problem, request, self.tol, ITERATIVE_VECTORS)
         self.adaptivity.must_resolve_data = times[0] == 0
+        if request.format.is_low_rank and (times[0] == 0 or not problem.forgets_detail):
+            self.adaptivity.data_share = min(max(_DATA_SHARE, _FINEST_DATA / self.tol), 1.0)
         is_steady = problem.source.is_steady and not problem.has_moving_data
         assert problem.timing is not None
         is_steady &= not problem.has_moving_operator

@@ -1,21 +1,25 @@
 """Bases that hold the solution for a stretch of time, which grow until they change it no more."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...._types import Array
+from ....basis.decay import peak_factor
 from ....fields.field import Field
 from ....fields.sampling.grid_function import GridFunction
+from ....formats.mode_product import core_products
 from ....formats.tensor import Tensor
 from ....formats.tucker import Tucker
 from ....parallel.collective import distribute_jobs
 from ....parallel.messages import broadcast
 from ..integrator import Course
 from .core_problem import CoreProblem
+from .enrichment import Directions
 from .separated import SeparatedEquation
 from .subspace import AxisSubspace, CoreSpace, graded_basis
 from .trial_run import TrialRun, trial_run
@@ -23,6 +27,11 @@ from .trial_run import TrialRun, trial_run
 # A cycle adds to an axis the directions that are above the first share of the allowed error, and
 # at most so many. It may be the last only if it leaves out none above the second. Empirical.
 _DIRECTION_SHARE, _MOST_DIRECTIONS, _LEFT_OUT_SHARE = 1 / 10, 16, 10.0
+_MOST_SHARE = 1 / 4  # of a large basis, which may gain that many
+_FEWEST_DIRECTIONS = 4  # or the change could be small by chance, as when a symmetry hides one
+# Once bases lack no more than this share of the state, later cycles keep the steps in time.
+_ROUGHLY_RIGHT = 1e-2
+_TAIL_MARGIN = 10  # the modes of an unresolved tail may focus. Empirical.
 # Below this share of the state, a change that a cycle fails to bring down by this factor is noise.
 _NEAR_ROUNDING, _PROGRESS = 1e-10, 1 / 2
 
@@ -35,15 +44,28 @@ class Bases:
     ----------
     core : CoreProblem
         The equations on the bases.
-    errors : list of float
-        At each stop, the largest change that the last directions made.
+    errors, unresolved : list of float
+        At each stop, the largest change that the last directions made, in two parts. The second
+        is from detail that the degree does not resolve.
     is_complete : bool
         False if the search stopped at its limit on the size of a basis.
     """
 
     core: CoreProblem
     errors: list[float]
+    unresolved: list[float]
     is_complete: bool
+
+
+@dataclass
+class _Cycle:
+    """A trial run, with its states' largest values, their norms over those, and the largest norm."""
+
+    core: CoreProblem
+    run: TrialRun
+    sizes: list[float]
+    flatness: list[float]
+    norm: float
 
 
 class BasisSearch:
@@ -69,36 +91,65 @@ class BasisSearch:
         limit: int,
     ) -> Bases:
         """Bases that contain `spans`, for errors at the stops that are `allowed` for their size."""
-        earlier: tuple[CoreSpace, TrialRun] | None = None
+        earlier: _Cycle | None = None
+        steps: list[float] = []
         excess = left_out = math.inf
         while True:
-            core = self._core_problem(spans)
-            run = trial_run(self._equation, core, self._course, stops)
-            states = [Tucker(one, core.trial.recombinations, core.comm) for one in run.cores]
-            sizes = [self._size(state, stop) for state, stop in zip(states, stops)]
-            goals = [allowed(size) for size in sizes]
-            changes = [*sizes]
+            cycle = self._cycle(spans, stops, steps)
+            core, comm, sizes = cycle.core, cycle.core.comm, cycle.sizes
+            if core.trial.shape == self._whole.trial.shape:
+                return Bases(core, [0.0] * len(stops), [0.0] * len(stops), True)
+            aims = [allowed(size) for size in sizes]
+            # Below the error in space, a change says nothing.
+            goals = [max(aim, self._first_tail) for aim in aims]
+            # Directions are measured by their coefficients, and errors by their largest values.
+            goal = min(map(operator.mul, goals, cycle.flatness))
+            changes = sizes if earlier is None else self._changes(cycle, earlier)
+            beyond_aims = [max(min(c, goal) - a, 0) for c, goal, a in zip(changes, goals, aims)]
+            outcome = partial(Bases, core, [*map(operator.sub, changes, beyond_aims)], beyond_aims)
             if earlier is not None:
-                changes = self._changes(core.trial, run, *earlier)
-                noises = np.add(run.time_errors, earlier[1].time_errors)
-                previous, excess = excess, _largest_ratio(changes - noises, goals)
+                noises = np.add(cycle.run.time_errors, earlier.run.time_errors) * (not steps)
+                previous, excess = excess, max(map(_ratio, changes - noises, goals))
                 is_noise = max(changes) <= _NEAR_ROUNDING * max(sizes)
                 is_settled = excess <= 1 or (is_noise and excess > _PROGRESS * previous)
-                if broadcast(core.comm, is_settled and left_out <= _LEFT_OUT_SHARE * max(excess, 1)):
-                    return Bases(core, changes, True)
-            if core.trial.shape == self._whole.trial.shape:
-                return Bases(core, [0.0] * len(stops), True)
+                is_searched = _ratio(left_out, goal) <= _LEFT_OUT_SHARE * max(excess, 1)
+                if broadcast(comm, is_settled and is_searched):
+                    return outcome(True)
             if max(core.trial.shape) >= limit:
-                return Bases(core, changes, False)
-            # Directions are measured by their coefficients, and errors by their largest values.
-            norms = [state.norm() for state in states]
-            goal = min(g * min(1.0, n / (s or 1.0) or 1.0) for g, n, s in zip(goals, norms, sizes))
-            counts, left_out = broadcast(core.comm, _selection(run, goal))
+                return outcome(False)
+            directions = cycle.run.directions
+            lacking = max(float(one.sizes.max(initial=0.0)) for one in directions)
+            if broadcast(comm, earlier is not None and lacking <= _ROUGHLY_RIGHT * cycle.norm):
+                steps = steps or cycle.run.steps
+            counts, left_out = broadcast(comm, _selection(directions, core.trial.shape, goal))
             spans = [
                 np.hstack([own, new.series[:, :count]])
-                for own, new, count in zip(core.trial.recombinations, run.directions, counts)
+                for own, new, count in zip(core.trial.recombinations, directions, counts)
             ]
-            earlier = core.trial, run
+            earlier = cycle
+
+    def _cycle(self, spans: Sequence[Array], stops: Sequence[float], steps: list[float]) -> _Cycle:
+        core = self._core_problem(spans)
+        run = trial_run(self._equation, core, self._course, stops, steps)
+        cycle = _Cycle(core, run, [], [], 0.0)
+        for own, stop in zip(run.cores, stops):
+            state: Tensor = Tucker(own, core.trial.recombinations, core.comm)
+            state = sum(core.lift(stop), state)
+            size, norm = self._largest(state), state.norm()
+            cycle.sizes.append(size)
+            cycle.flatness.append(min(1.0, norm / size) if size else 1.0)
+            cycle.norm = max(cycle.norm, norm)
+        return cycle
+
+    @cached_property
+    def _first_tail(self) -> float:
+        """About the error that the degree has left in the state, if nothing will damp it."""
+        if self._whole.problem.forgets_detail:
+            return 0.0
+        profiles = self._starts[self._course.state].profiles()
+        pairs = zip(self._whole.space.bases, profiles)
+        tails = (basis.truncation_error(profile, np.inf) for basis, profile in pairs)
+        return _TAIL_MARGIN * peak_factor(profiles) * sum(tails)
 
     def _core_problem(self, spans: Sequence[Array]) -> CoreProblem:
         whole, rules = self._whole, self._equation.rules
@@ -108,29 +159,29 @@ class BasisSearch:
         trial = CoreSpace(whole.trial, subspaces)
         return CoreProblem(self._equation, trial, self._course.stretch[0], self._starts)
 
-    def _size(self, trial_part: Tensor, time: float) -> float:
-        return self._largest(sum(self._equation.at(time).lift, trial_part))
-
     def _largest(self, coefficients: Tensor) -> float:
         return Field(self._whole.space, coefficients)._largest_value()
 
-    def _changes(
-        self, trial: CoreSpace, run: TrialRun, coarser: CoreSpace, earlier: TrialRun
-    ) -> list[float]:
+    def _changes(self, cycle: _Cycle, earlier: _Cycle) -> list[float]:
+        trial, coarser = cycle.core.trial, earlier.core.trial
         overlaps = [new.tests @ old.values for new, old in zip(trial.subspaces, coarser.subspaces)]
-        changes = (new - Tucker(old, overlaps).to_array() for new, old in zip(run.cores, earlier.cores))
-        return [self._largest(Tucker(one, trial.recombinations, trial.space.comm)) for one in changes]
+        pairs = zip(cycle.run.cores, earlier.run.cores)
+        cores = (new - core_products(old, overlaps) for new, old in pairs)
+        return [self._largest(Tucker(one, trial.recombinations, cycle.core.comm)) for one in cores]
 
 
-def _largest_ratio(errors: Sequence[float], goals: Sequence[float]) -> float:
-    return max(error / goal if goal else float(error > 0) for error, goal in zip(errors, goals))
+def _ratio(error: float, goal: float) -> float:
+    return error / goal if goal else math.inf if error > 0 else 0.0
 
 
-def _selection(run: TrialRun, goal: float) -> tuple[list[int], float]:
-    """How many directions each axis gains, and the size of the largest other over the goal."""
+def _selection(
+    directions: Sequence[Directions], ranks: Sequence[int], goal: float
+) -> tuple[list[int], float]:
+    """How many directions each axis gains, and the size of the largest of the others."""
     counts, left_out = [], 0.0
-    for _, sizes in run.directions:
+    for (_, sizes), rank in zip(directions, ranks):
         wanted = int(np.count_nonzero(sizes > _DIRECTION_SHARE * goal))
-        counts.append(min(max(wanted, 1), _MOST_DIRECTIONS))
+        most = max(_MOST_DIRECTIONS, int(_MOST_SHARE * rank))
+        counts.append(min(max(wanted, _FEWEST_DIRECTIONS), most))
         left_out = max(left_out, sizes[counts[-1] :].max(initial=0.0))
-    return counts, left_out / goal if goal else math.inf if left_out else 0.0
+    return counts, left_out

@@ -62,6 +62,7 @@ class BasisUpdateGalerkin(Integrator):
         self._time = self._end = course.stretch[0]
         self._length, self._steps, self._inner_cost = math.inf, 0, 1.0
         self._inner: Integrator | None = None
+        self._unresolved = 0.0  # the changes that only a higher degree would have removed
         self._peak = self._size = self._largest_of(self._starts[course.state])
         self._carried, self._error = discrete.interpolator.error * self._peak, 0.0
         self._growth = max(local_growth_bound(discrete), 0.0) ** (1 / len(self._starts))
@@ -104,7 +105,7 @@ class BasisUpdateGalerkin(Integrator):
         self._first_size = self._size
         bases, course, stops = self._search()
         self._window_errors = dict(zip(stops, bases.errors))
-        self._end = stops[-1]
+        self._end, self._unresolved = stops[-1], self._unresolved + max(bases.unresolved)
         self._inner = integrator_on(bases.core, course)
 
     def _search(self) -> tuple[Bases, Course, list[float]]:
@@ -128,6 +129,8 @@ class BasisUpdateGalerkin(Integrator):
                 return bases, course, stops
             if is_shortest:
                 what = f"the solution from t = {start:.6g} to {stops[-1]:.6g}"
+                if not self._may_restart:
+                    what += ", which this scheme must cross on one set of bases,"
                 require_low_rank(bases.core.trial.shape, max_rank, what)
             self._length = self._duration / 2
 
@@ -228,6 +231,7 @@ class BasisUpdateGalerkin(Integrator):
 
     def solution(self, time: float) -> Solution:
         solution = super().solution(time)
+        solution.accuracy.add_truncation(self._unresolved / self._discrete.space.dim)
         if self._course.step is None:
             solution.accuracy.relate_to(self._peak)
         return solution

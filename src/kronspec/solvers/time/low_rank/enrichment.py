@@ -24,6 +24,9 @@ from .separated import Instant, SeparatedEquation, is_identity
 # The shifts of each of the two kinds, the random mixtures of fibres that are solved for at each,
 # and the random combinations along each other axis that make those fibres. All are empirical.
 _SHIFTS, _MIXTURES, _PROBES = 20, 2, 3
+# The least shift is this over the duration. A solve then reaches about as far as a wave travels in
+# that time, where with a smaller one the bases would fill with places that it never comes to.
+_RATE = 8.0
 _LEAST_SPREAD = 100  # of the shifts, for bases so small that their Ritz values say little
 _GRAM_SCHMIDT_PASSES = 2  # the second removes what the rounding errors of the first put back
 
@@ -95,7 +98,7 @@ class Enrichment:
         return distribute_jobs(whole.comm, jobs)
 
     def _shifts(self, ritz_values: Array, highest: float) -> Array:
-        rate, values = 1 / self._duration, ritz_values[np.argsort(np.abs(ritz_values))]
+        rate, values = _RATE / self._duration, ritz_values[np.argsort(np.abs(ritz_values))]
         values = values[np.linspace(0, len(values) - 1, _SHIFTS).round().astype(int)] + 0j
         exponents = values if self._order == 1 else 1j * np.sqrt(values)
         mirrored = (rate + np.abs(exponents.real) - 1j * exponents.imag) ** self._order
@@ -119,4 +122,4 @@ class Enrichment:
             candidates = candidates - known @ (known.conj().T @ candidates)
         series, sizes, _ = np.linalg.svd(candidates, full_matrices=False)
         room = trial.unknowns - subspace.rank
-        return Directions(series[:, :room], unit * sizes[:room])
+        return Directions(series[:, :room], _RATE**self._order * unit * sizes[:room])

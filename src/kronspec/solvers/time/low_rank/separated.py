@@ -37,7 +37,7 @@ class Quadrature:
         """A derivative of the series in each column, at the rule's points."""
         for _ in range(order):
             coefficients = self.basis.derivative(coefficients)
-        return chebyshev.to_values(chebyshev.resized(coefficients, self.size))
+        return np.ascontiguousarray(chebyshev.to_values(chebyshev.resized(coefficients, self.size)))
 
     def image(self, symbol: Array, coefficients: Array) -> Array:
         """An operator applied to the series in each column, at the rule's points."""
@@ -138,9 +138,7 @@ class SeparatedEquation:
         discrete, rate = self.discrete, 1 / self.discrete.mass_size
         operator = self._steady_operator or self._operator(time)
         terms = kronecker_terms(LinearCombination(operator.parts).scaled(rate))[0]
-        is_moving = discrete.problem.has_moving_data
-        lift = discrete.lifting(time).lift() if is_moving else discrete.lift()
-        loads = []
+        lift, loads = discrete.lift(time), []
         if (source := discrete.source.at(time)).constant != 0:
             loads.append(self.values(discrete.interpolator.coefficients(source)) * rate)
         for part in lift:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from ...._types import Array
 from ..choice import integrator_on, run_to
-from ..integrator import Course
+from ..collocation import Collocation
+from ..integrator import Course, Integrator
 from .core_problem import CoreProblem
 from .enrichment import Directions, Enrichment
 from .separated import SeparatedEquation
@@ -21,22 +22,41 @@ _LEAST_GAP = 1 / 32
 
 @dataclass
 class TrialRun:
-    """The whole core of the trial part at each stop, its error in time, and new directions."""
+    """What a trial run has found.
+
+    Attributes
+    ----------
+    cores, time_errors : list
+        At each stop, the whole core of the trial part, and its error in time.
+    directions : list of Directions
+    steps : list of float
+        The end of each step, if `Collocation` has chosen them.
+    """
 
     cores: list[Array]
     time_errors: list[float]
     directions: list[Directions]
+    steps: list[float]
 
 
 def trial_run(
-    equation: SeparatedEquation, core: CoreProblem, course: Course, stops: Sequence[float]
+    equation: SeparatedEquation,
+    core: CoreProblem,
+    course: Course,
+    stops: Sequence[float],
+    steps: Sequence[float] = (),
 ) -> TrialRun:
-    """Run a course up to the last of some stops. Collective."""
+    """Run a course up to the last of some stops. Collective.
+
+    The `steps` of an earlier run spare it their checks, and give it the same error in time.
+    """
     start, duration = course.stretch[0], stops[-1] - course.stretch[0]
     enrichment, last = Enrichment(equation, core, duration), start
+    taken: list[float] = []
 
     def look(time: float) -> None:
         nonlocal last
+        taken.append(time)
         gap = time - last
         if core.is_steady and gap < _LEAST_GAP * (time - start) and time not in stops:
             return
@@ -54,11 +74,14 @@ def trial_run(
         last = time
 
     looks = [start + share * duration for share in _LOOKS if core.is_steady and not course.step]
-    times = sorted({*looks, *stops})
+    times = sorted({*(steps or looks), *stops})
     course = replace(course, stretch=(start, times[0]), on_step=look)
     cores, errors = [], []
     with course.options.active():
-        integrator = integrator_on(core, course)
+        if steps:
+            integrator: Integrator = Collocation(core, replace(course, step=course.end))
+        else:
+            integrator = integrator_on(core, course)
         try:
             for time in times:
                 integrator = run_to(integrator, time)
@@ -68,4 +91,8 @@ def trial_run(
                     errors.append(integrator._time_error())
         finally:
             integrator.destroy()
-    return TrialRun(cores, errors, enrichment.directions(start + duration / 2))
+    is_chosen = isinstance(integrator, Collocation) and course.step is None
+    # A run that was repeated has gone back to the start.
+    repeats = [k for k in range(1, len(taken)) if taken[k] <= taken[k - 1]]
+    chosen = taken[max(repeats, default=0) :] if is_chosen else []
+    return TrialRun(cores, errors, enrichment.directions(start + duration / 2), chosen)
