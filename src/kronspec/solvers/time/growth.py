@@ -62,7 +62,7 @@ class GrowthWatch:
             and self._discrete.is_laplace_like
             and all(function.constant is not None for function in (problem.mass or {}).values())
         )
-        self._may_feed = _may_feed(problem)
+        self._may_feed = may_feed(problem)
         # Too low a degree, or an odd order above 1, gives the discrete problem growing modes that
         # the equation lacks. The bound tells them apart, where it holds or is all there is.
         self._is_capped = any(order % 2 and order > 1 for order in problem.orders) or (
@@ -171,7 +171,7 @@ class GrowthWatch:
         return self._found_rate
 
 
-def _may_feed(problem: Problem) -> bool:
+def may_feed(problem: Problem) -> bool:
     """Whether a condition may make a mode grow, as ∂ₙu = u does, or the free end of a beam."""
     for constraint in problem.all_constraints:
         row, side = constraint.row, constraint.face.side

@@ -13,15 +13,16 @@ from .integrator import Course, Integrator
 from .low_rank.basis_update import BasisUpdateGalerkin
 
 # In low rank the shadow truncates so much more finely, so that it shows that error too.
-_SHADOW_TRUNCATION = 1 / 10
+_SHADOW_TRUNCATION = 1 / 3
+# And one that proves too coarse gains this factor in its degree, which costs less than a third.
+_HEADROOM = 1.25
 
 
 def integrator_for(problem: Problem, space: Space, course: Course) -> Integrator:
     """The integrator for a course in the format of a space."""
-    if not space.format.is_low_rank:
-        return integrator_on(discretize(problem, space, course.tol, course.options), course)
-    discrete = discretize(problem, space, course.tol * course.truncation_share, course.options)
-    return BasisUpdateGalerkin(discrete, course)
+    if space.format.is_low_rank:
+        return BasisUpdateGalerkin(problem, space, course)
+    return integrator_on(discretize(problem, space, course.tol, course.options), course)
 
 
 class Run:
@@ -64,8 +65,11 @@ class Run:
         """The state at the last output time, on a space at least as fine as the one given."""
         with self._shadow_course.options.active():
             if self._shadow is None or not self._shadow_space.holds(finer):
+                space = finer.joined(self._shadow_space)
+                if self._shadow is not None and space.format.is_low_rank:
+                    space = space.with_degree([int(_HEADROOM * n) for n in space.degree])
                 self._destroy_shadow()
-                self._shadow_space = space = finer.joined(self._shadow_space)
+                self._shadow_space = space
                 self._shadow_stops = 0
                 self._shadow = integrator_for(self._problem, space, self._shadow_course)
             # Only given steps make the earlier output times matter.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._types import Array
 from ....basis.decay import peak_factor
-from ....fields.field import Field
+from ....basis.interface import ConstrainedBasis
 from ....fields.sampling.grid_function import GridFunction
 from ....formats.mode_product import core_products
 from ....formats.tensor import Tensor
@@ -21,7 +21,7 @@ from ..integrator import Course
 from .core_problem import CoreProblem
 from .enrichment import Directions
 from .separated import SeparatedEquation
-from .subspace import AxisSubspace, CoreSpace, graded_basis
+from .subspace import AxisSubspace, CoreSpace, graded_basis, largest_value
 from .trial_run import TrialRun, trial_run
 
 # A cycle adds to an axis the directions that are above the first share of the allowed error, and
@@ -31,6 +31,8 @@ _MOST_SHARE = 1 / 4  # of a large basis, which may gain that many
 _FEWEST_DIRECTIONS = 4  # or the change could be small by chance, as when a symmetry hides one
 # Once bases lack no more than this share of the state, later cycles keep the steps in time.
 _ROUGHLY_RIGHT = 1e-2
+# A basis with this share of its axis's functions takes them all, which spares further cycles.
+_WHOLE_SHARE = {1: 0.25, 2: 0.7, 3: 0.9}
 _TAIL_MARGIN = 10  # the modes of an unresolved tail may focus. Empirical.
 # Below this share of the state, a change that a cycle fails to bring down by this factor is noise.
 _NEAR_ROUNDING, _PROGRESS = 1e-10, 1 / 2
@@ -123,10 +125,16 @@ class BasisSearch:
                 steps = steps or cycle.run.steps
             counts, left_out = broadcast(comm, _selection(directions, core.trial.shape, goal))
             spans = [
-                np.hstack([own, new.series[:, :count]])
-                for own, new, count in zip(core.trial.recombinations, directions, counts)
+                *map(self._grown, self._whole.trial.axes, core.trial.subspaces, directions, counts)
             ]
             earlier = cycle
+
+    def _grown(
+        self, axis: ConstrainedBasis, old: AxisSubspace, new: Directions, count: int
+    ) -> Array:
+        if old.rank + count > _WHOLE_SHARE[self._whole.space.dim] * axis.unknowns:
+            return axis.recombination.toarray()
+        return np.hstack([old.functions, new.series[:, :count]])
 
     def _cycle(self, spans: Sequence[Array], stops: Sequence[float], steps: list[float]) -> _Cycle:
         core = self._core_problem(spans)
@@ -135,7 +143,7 @@ class BasisSearch:
         for own, stop in zip(run.cores, stops):
             state: Tensor = Tucker(own, core.trial.recombinations, core.comm)
             state = sum(core.lift(stop), state)
-            size, norm = self._largest(state), state.norm()
+            size, norm = largest_value(state), state.norm()
             cycle.sizes.append(size)
             cycle.flatness.append(min(1.0, norm / size) if size else 1.0)
             cycle.norm = max(cycle.norm, norm)
@@ -154,20 +162,19 @@ class BasisSearch:
     def _core_problem(self, spans: Sequence[Array]) -> CoreProblem:
         whole, rules = self._whole, self._equation.rules
         orders = whole.problem.orders
-        jobs = [partial(graded_basis, *axis) for axis in zip(whole.trial.axes, rules, spans, orders)]
+        jobs = [
+            partial(graded_basis, *axis) for axis in zip(whole.trial.axes, rules, spans, orders)
+        ]
         subspaces = [*map(AxisSubspace, rules, distribute_jobs(whole.comm, jobs), orders)]
         trial = CoreSpace(whole.trial, subspaces)
         return CoreProblem(self._equation, trial, self._course.stretch[0], self._starts)
-
-    def _largest(self, coefficients: Tensor) -> float:
-        return Field(self._whole.space, coefficients)._largest_value()
 
     def _changes(self, cycle: _Cycle, earlier: _Cycle) -> list[float]:
         trial, coarser = cycle.core.trial, earlier.core.trial
         overlaps = [new.tests @ old.values for new, old in zip(trial.subspaces, coarser.subspaces)]
         pairs = zip(cycle.run.cores, earlier.run.cores)
         cores = (new - core_products(old, overlaps) for new, old in pairs)
-        return [self._largest(Tucker(one, trial.recombinations, cycle.core.comm)) for one in cores]
+        return [largest_value(Tucker(one, trial.recombinations, cycle.core.comm)) for one in cores]
 
 
 def _ratio(error: float, goal: float) -> float:

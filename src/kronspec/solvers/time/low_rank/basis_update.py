@@ -11,20 +11,25 @@ from typing import cast
 from ...._types import Array
 from ....basis.decay import EPS
 from ....discretize.discrete_problem import DiscreteProblem
+from ....discretize.problem import Problem
 from ....errors import ProblemError
 from ....fields.field import Field
+from ....fields.space import Space
 from ....formats.tensor import Tensor
 from ....formats.tucker import Tucker
 from ....formats.tucker_sum import require_low_rank, rounded_sum, tucker_from_root
 from ....parallel.messages import broadcast
+from ...discretization import discretize
 from ...estimator.attempt import Solution
 from ..choice import integrator_on, quiet_options, run_to
 from ..fastest_mode import local_growth_bound
+from ..growth import may_feed
 from ..integrator import Course, Integrator
 from ..schemes import Scheme
 from .basis_search import Bases, BasisSearch
 from .core_problem import CoreProblem
 from .separated import SeparatedEquation
+from .subspace import largest_value
 
 _PREFIX = "basis_"  # of the options of the trial runs
 # The shares of `tol` for the steps on the core and for the bases. A window has its share of the
@@ -37,6 +42,8 @@ _TRUNCATION_SHARE, _TIGHTENING, _NOISE = 1 / 4, 8, 10 * EPS
 # A window is halved if its bases outgrow the state's ranks by so many functions, by dimension.
 # An exponential that goes axis by axis bears the second number. Both are empirical.
 _ROOM, _FACTORED_ROOM = {1: 128, 2: 96, 3: 48}, 96
+_MOST_ROOM = {1: 2048, 2: 512, 3: 64}  # past the limit on the rank, where it cannot be halved
+_FINEST_TOL = 1e-13  # of sampling, which takes a hundredth of it, and so reaches rounding error
 _SHORTEST_WINDOW = 2.0**-10  # of the time to the next output
 _MOST_OUTPUTS = 16  # in one window, since a repeat at a higher degree wastes the later ones
 _COST_OF_RUNS = 4  # the trial runs and the final one, in units of that
@@ -50,22 +57,27 @@ class BasisUpdateGalerkin(Integrator):
     window for the whole run.
     """
 
-    def __init__(self, discrete: DiscreteProblem, course: Course) -> None:
+    def __init__(self, problem: Problem, space: Space, course: Course) -> None:
+        self._tol = course.tol * course.truncation_share
+        discrete = discretize(problem, space, self._tol, course.options)
         if discrete.stiffness.preconditioning_operator is None:
             raise ProblemError(
                 "format='tucker' needs an operator that no mixed derivative dominates; "
                 "use the full format"
             )
+        self._growth = _growth_bound(discrete)
+        # What sampling drops of the data may be the very mode that grows.
+        self._data_tol = self._tol / self._most_growth(course.end - course.stretch[0])
+        if self._growth:
+            discrete = discretize(problem, space, max(self._data_tol, _FINEST_TOL), course.options)
         super().__init__(discrete, course)
-        self._tol = course.tol * course.truncation_share
-        self._equation = SeparatedEquation(discrete, self._tol)
-        self._time = self._end = course.stretch[0]
+        self._equation = SeparatedEquation(discrete, max(self._data_tol, _FINEST_TOL))
+        self._time = self._noted_time = self._end = course.stretch[0]
         self._length, self._steps, self._inner_cost = math.inf, 0, 1.0
         self._inner: Integrator | None = None
         self._unresolved = 0.0  # the changes that only a higher degree would have removed
-        self._peak = self._size = self._largest_of(self._starts[course.state])
+        self._peak = self._size = largest_value(self._starts[course.state])
         self._carried, self._error = discrete.interpolator.error * self._peak, 0.0
-        self._growth = max(local_growth_bound(discrete), 0.0) ** (1 / len(self._starts))
         scheme = Scheme.from_options(course.options)
         has_memory = course.is_adaptive or scheme.has_memory
         self._may_restart = course.velocity is None and not has_memory
@@ -102,7 +114,7 @@ class BasisUpdateGalerkin(Integrator):
             self._inner_cost = self.cost / _COST_OF_RUNS
             self.destroy()
             self._equation.forget()
-        self._first_size = self._size
+        self._first_size, self._first_peak = self._size, self._peak
         bases, course, stops = self._search()
         self._window_errors = dict(zip(stops, bases.errors))
         self._end, self._unresolved = stops[-1], self._unresolved + max(bases.unresolved)
@@ -121,7 +133,7 @@ class BasisUpdateGalerkin(Integrator):
             course = self._window_course(stops)
             is_shortest = not self._may_restart or self._duration < self._shortest_window()
             search = BasisSearch(self._equation, self._trial_course(course), self._starts)
-            limit = (max_rank if is_shortest else rank) + room
+            limit = max_rank + _MOST_ROOM[whole.space.dim] if is_shortest else rank + room
             bases = search.bases(spans, stops, self._allowed, limit)
             if bases.is_complete:
                 is_easy = max(bases.core.trial.shape) <= rank + room / 2
@@ -140,7 +152,7 @@ class BasisUpdateGalerkin(Integrator):
         lift = self._equation.at(self._time).lift
         terms = [state, *(one * -1.0 for one in lift)]
         parts = [(terms, max(one.norm() for one in terms)), *(([v], v.norm()) for v in rates)]
-        share = max(_NOISE, self._tol * _BASIS_SHARE * _LEAST_SHARE_OF_RUN * _TRUNCATION_SHARE)
+        share = max(self._data_tol * _BASIS_SHARE * _LEAST_SHARE_OF_RUN * _TRUNCATION_SHARE, _NOISE)
         jobs = (partial(rounded_sum, cast(list[Tucker], own), share * norm) for own, norm in parts)
         first, *others = (tucker_from_root(self._comm, job) for job in jobs)
         return sum(others, first).factors
@@ -186,7 +198,7 @@ class BasisUpdateGalerkin(Integrator):
         course, peak = self._course, max(self._peak, size)
         share = max(self._duration / course.end, _LEAST_SHARE_OF_RUN) * _BASIS_SHARE
         # An error may grow faster than the solution does.
-        share *= math.exp(-self._growth * (course.end - self._time - self._duration))
+        share /= self._most_growth(course.end - self._time - self._duration)
         least = _DECAYED_SHARE * peak if course.step is None else 0.0
         return max(share * self._tol * max(size, least), _ROUNDING * max(size, self._first_size))
 
@@ -196,20 +208,27 @@ class BasisUpdateGalerkin(Integrator):
         core = cast(CoreProblem, inner._discrete)
         data_time = inner._data_time(time)
         own = core.trial_part(core.trial.tensor(inner._unknowns()), data_time)
-        lift, before = core.lift(data_time), self._size
+        lift = core.lift(data_time)
         exact = Tucker(own, core.trial.recombinations, self._comm)
-        self._size = self._largest_of(sum(lift, cast(Tensor, exact)))
+        self._size = largest_value(sum(lift, cast(Tensor, exact)))
         self._peak = max(self._peak, self._size)
         kept, lost = self._truncated(exact, _TRUNCATION_SHARE * self._allowed(self._size))
         space = self._discrete.space
         require_low_rank(kept.ranks, space.format.max_rank, f"the solution at t = {time:.6g}")
         self._state = Field(space, space.format.rounded_sum([kept, *lift]))
         # The errors so far are taken to grow and, under a given step, to decay as the state does.
-        ratio = self._size / self._first_size if self._first_size and core.is_steady else 1.0
-        carried = self._carried * (ratio if self._course.step else max(ratio, 1.0))
+        now, then = self._peak, self._first_peak
+        if self._course.step:
+            now, then = self._size, self._first_size
+        carried = self._carried * (now / then if then else 1.0)
         self._error = carried + self._window_errors[time] + inner._time_error() + lost
         self._history.note_forcing(data_time)
-        self._history.note_step(kept.norm(), self._size / before if before else 1.0)
+        self._history.note_step(kept.norm(), self._most_growth(time - self._noted_time))
+        self._noted_time = time
+
+    def _most_growth(self, duration: float) -> float:
+        """A bound on the factor by which an error grows, or one that takes all its digits."""
+        return math.exp(min(self._growth * duration, -math.log(EPS))) if duration > 0 else 1.0
 
     def _truncated(self, tensor: Tucker, allowed: float) -> tuple[Tucker, float]:
         """A tensor of ranks as low as an error in its values allows, and that error."""
@@ -218,13 +237,10 @@ class BasisUpdateGalerkin(Integrator):
         while True:
             job = partial(tensor.truncated, max(cutoff, _NOISE * norm))
             kept = tucker_from_root(self._comm, job)
-            lost = self._largest_of(tensor - kept)
+            lost = largest_value(tensor - kept)
             if broadcast(self._comm, lost <= allowed or cutoff <= _NOISE * norm):
                 return kept, lost
             cutoff /= _TIGHTENING
-
-    def _largest_of(self, coefficients: Tensor) -> float:
-        return Field(self._discrete.space, coefficients)._largest_value()
 
     def field(self, time: float) -> Field:
         return self._state
@@ -259,3 +275,14 @@ class BasisUpdateGalerkin(Integrator):
         if self._inner is not None:
             self._inner.destroy()
             self._inner = None
+
+
+def _growth_bound(discrete: DiscreteProblem) -> float:
+    """A rate that no error outgrows, which is infinite if none is known. Collective."""
+    problem = discrete.problem
+    assert problem.timing is not None
+    if may_feed(problem):
+        return math.inf
+    times = problem.timing.survey_times if problem.has_moving_operator else [0.0]
+    bound = max(0.0, *(local_growth_bound(discrete.at(time)) for time in times))
+    return bound ** (1 / problem.timing.order)

@@ -6,11 +6,19 @@ import numpy as np
 import scipy.linalg
 
 from ...._types import Array
+from ....basis import chebyshev
 from ....basis.interface import ConstrainedBasis
 from ....discretize.trial_space import TrialSpace
 from ....formats.tensor import Tensor, apply_to_columns
 from ....formats.tucker import Tucker, triangular_factor
+from ....parallel.messages import broadcast
 from .separated import Quadrature
+
+
+def largest_value(coefficients: Tensor) -> float:
+    """The largest modulus of a function at its Chebyshev points, by FFT. Collective."""
+    values = coefficients.mode_products([chebyshev.to_values] * len(coefficients.shape))
+    return broadcast(coefficients.comm, values.largest_entry())
 
 
 def graded_basis(axis: ConstrainedBasis, rule: Quadrature, span: Array, order: int) -> Array:

@@ -14,6 +14,7 @@ from .separated import SeparatedEquation
 # An exponential takes no steps, so it is stopped at these shares of the run. Each gap is the one
 # before or twice that, which spares `FactoredExponential` a new start.
 _LOOKS = 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4
+_KRYLOV_LOOKS = _LOOKS[-3:]  # which one Krylov space reaches
 # A residual counts in full if it lasts this share of the run, or is that of a state that is wanted.
 _FULL_WEIGHT_SHARE = 1 / 4
 # Where nothing but the state moves, a step is looked at if the run has gone on by this share.
@@ -73,7 +74,8 @@ def trial_run(
         core.sampled.clear()
         last = time
 
-    looks = [start + share * duration for share in _LOOKS if core.is_steady and not course.step]
+    shares = _LOOKS if core.is_laplace_like else _KRYLOV_LOOKS
+    looks = [start + share * duration for share in shares if core.is_steady and not course.step]
     times = sorted({*(steps or looks), *stops})
     course = replace(course, stretch=(start, times[0]), on_step=look)
     cores, errors = [], []
