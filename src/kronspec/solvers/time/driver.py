@@ -29,7 +29,7 @@ from .run import Run
 # having at least so many steps.
 _SHARE_OF_TIME_ERROR, _FEWEST_STEPS = 1e-2, 10
 # What a degree leaves of the data is noise in every mode, which no small basis follows unless it is
-# damped. Degrees are cheap in low rank, so the data gets this share of `tol`, short of its rounding.
+# damped. Degrees are cheap in low rank, so the data gets this share of `tol`, down to its rounding.
 _DATA_SHARE, _FINEST_DATA = 1e-3, 1e-13
 _PEAK_POINTS = {1: 500, 2: 80, 3: 20}  # along each axis, by dimension
 

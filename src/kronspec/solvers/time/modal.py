@@ -30,7 +30,8 @@ def modes_of(
 ) -> list[ReducedPencil] | None:
     """The diagonal form of each axis, if the solution is a sum of its modes. Collective."""
     a, m = (one.preconditioning_operator for one in (discrete.stiffness, discrete.mass))
-    has_waves = discrete.problem.weak is not None and not discrete.problem.forgets_detail
+    is_weak = discrete.problem.weak is not None or discrete.is_projected
+    has_waves = is_weak and not discrete.problem.forgets_detail
     longest = _LONGEST_WAVE_AXIS if has_waves else _LONGEST_AXIS
     if a is None or m is None or isinstance(a, NestedSum) or max(a.shape_in) > longest:
         return None

@@ -61,7 +61,7 @@ class Bases:
 
 @dataclass
 class _Cycle:
-    """A trial run, with its states' largest values, their norms over those, and the largest norm."""
+    """A trial run, each state's largest value and norm over that, and the largest norm."""
 
     core: CoreProblem
     run: TrialRun

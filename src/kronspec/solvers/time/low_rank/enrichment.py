@@ -77,11 +77,11 @@ class Enrichment:
             return
         # The other axes' probes change with each call, by random signs that all terms share.
         probes = [one * self._generator.choice([-1, 1], one.shape[1]) for one in self._probes]
-        fibres = 0
+        fibres = np.zeros(())
         for term in terms:
             maps = [None if k == axis else probes[k] @ f for k, f in enumerate(term.factors)]
             fibres = fibres + term.factors[axis] @ unfolding(core_products(term.core, maps), axis)
-        mixture = self._generator.standard_normal((np.shape(fibres)[1], 2 * _SHIFTS * _MIXTURES))
+        mixture = self._generator.standard_normal((fibres.shape[1], 2 * _SHIFTS * _MIXTURES))
         self._fibres[axis] = self._fibres[axis] + fibres @ (weight * mixture)
 
     def directions(self, time: float) -> list[Directions]:

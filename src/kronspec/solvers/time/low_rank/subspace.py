@@ -37,7 +37,7 @@ def graded_basis(axis: ConstrainedBasis, rule: Quadrature, span: Array, order: i
 
     unknowns = orthonormal(np.linalg.qr(apply_to_columns(axis.projector, span))[0])
     roughest_first = np.linalg.svd(triangular_factor(weighted(unknowns, (order + 1) // 2)))[2]
-    return axis.recombination @ orthonormal(unknowns @ roughest_first[::-1].conj().T)
+    return axis.recombination @ orthonormal((unknowns @ roughest_first.conj().T)[:, ::-1].copy())
 
 
 class AxisSubspace:

@@ -54,10 +54,13 @@ def trial_run(
     start, duration = course.stretch[0], stops[-1] - course.stretch[0]
     enrichment, last = Enrichment(equation, core, duration), start
     taken: list[float] = []
+    show_progress = course.on_step
 
     def look(time: float) -> None:
         nonlocal last
         taken.append(time)
+        if not course.is_adaptive:  # or else each time would be taken for a step to retrace
+            show_progress(time)
         gap = time - last
         if core.is_steady and gap < _LEAST_GAP * (time - start) and time not in stops:
             return
