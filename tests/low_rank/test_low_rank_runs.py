@@ -113,6 +113,15 @@ def test_a_pulse_that_is_orthogonal_to_the_state_and_over_before_the_output():
     assert_follows(exact, Dx**2, [0.6], 1e-6, f=pulse, box=[(-1, 1)], degree=80)
 
 
+def test_a_narrow_source_that_comes_and_goes_raises_the_degree():
+    def f(x, t):
+        return (0.45 < t < 0.55) * 10 * exp(-((x - 0.3) ** 2) / 2e-3)
+
+    given = {"f": f, "dt": 0.1, "box": [(-1, 1)], "tol": 1e-6}
+    (u,) = ks.evolve(Dx**2, 0, [1], format="tucker", **given)
+    assert_within(u, ks.evolve(Dx**2, 0, [1], degree=300, **given)[0], 1e-7)
+
+
 def test_a_coefficient_that_couples_the_axes():
     (u,) = assert_as_in_full(LAPLACIAN + (lambda x, y: 3 * x * y), mode, [0.1], 1e-6, degree=40)
     assert min(u.ranks) > 2
@@ -226,6 +235,7 @@ u = ks.Unknown("u")
         (LAPLACIAN, {"f": ks.Delta(x=0, y=0)}, "cannot take a Delta"),
         (LAPLACIAN(u) - u**3, {}, "cannot take nonlinear equations, systems"),
         (LAPLACIAN, {"bc": ks.Robin(lambda x, y: 2 + x, 1, 0)}, "cannot take Robin weights"),
+        (LAPLACIAN, {"options": {"kronspec_mat_type": "aij"}}, "core are dense"),
     ],
 )
 def test_what_needs_the_full_format_is_refused(L, keywords, words):

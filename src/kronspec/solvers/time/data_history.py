@@ -58,14 +58,22 @@ class DataHistory:
         self._latest_times.append(time)
         self.largest_forcing = max(self.largest_forcing, discrete.forcing(time).norm())
         if is_first or not discrete.source.is_steady:
-            source = discrete.source.at(time)
-            if source.constant is None and self._is_watching:
-                self._source_errors = np.maximum(self._source_errors, self._aliasing(source))
+            self.note_source(time)
+
+    def note_source(self, time: float) -> None:
+        """Take in the detail of the source at a time that the degree misses."""
+        if self._is_watching and (source := self._discrete.source.at(time)).constant is None:
+            self._source_errors = np.maximum(self._source_errors, self._aliasing(source))
 
     def note_state(self, unknowns: Tensor) -> None:
         """Take in whether a state between the output times has decayed."""
         if self._was_decayed.any() and self._is_watching:
-            profiles = self._discrete.trial.coefficients(unknowns).profiles()
+            self.note_coefficients(self._discrete.trial.coefficients(unknowns))
+
+    def note_coefficients(self, coefficients: Tensor) -> None:
+        """`note_state`, from the state's coefficients."""
+        if self._was_decayed.any():
+            profiles = coefficients.profiles()
             scale = max(float(scaled_norm(profiles[0])), self.initial_size)
             for axis, (basis, profile) in enumerate(zip(self._discrete.space.bases, profiles)):
                 error = basis.truncation_error(profile, scale)

@@ -19,6 +19,7 @@ from ....formats.tensor import Tensor
 from ....formats.tucker import Tucker
 from ....formats.tucker_sum import require_low_rank, rounded_sum, tucker_from_root
 from ....parallel.messages import broadcast
+from ....petsc.options import SolverOptions
 from ...discretization import discretize
 from ...estimator.attempt import Solution
 from ..choice import integrator_on, quiet_options, run_to
@@ -58,6 +59,7 @@ class BasisUpdateGalerkin(Integrator):
     """
 
     def __init__(self, problem: Problem, space: Space, course: Course) -> None:
+        _refuse_unused_options(course.options)
         self._tol = course.tol * course.truncation_share
         discrete = discretize(problem, space, self._tol, course.options)
         if discrete.stiffness.preconditioning_operator is None:
@@ -118,7 +120,19 @@ class BasisUpdateGalerkin(Integrator):
         bases, course, stops = self._search()
         self._window_errors = dict(zip(stops, bases.errors))
         self._end, self._unresolved = stops[-1], self._unresolved + max(bases.unresolved)
-        self._inner = integrator_on(bases.core, course)
+        self._history.note_coefficients(self._starts[course.state])
+        self._inner = integrator_on(bases.core, replace(course, on_step=self._note_step))
+
+    def _note_step(self, time: float) -> None:
+        """Watch for detail that comes and goes between the output times."""
+        inner = self._running
+        if not self._discrete.source.is_steady:
+            self._history.note_source(inner._data_time(time))
+        # Under a given step that is at steps 1, 2, 4, …, which costs nothing.
+        if self._course.step is None or inner._progress()[1].bit_count() == 1:
+            trial = inner._discrete.trial
+            self._history.note_coefficients(trial.coefficients(trial.tensor(inner._unknowns())))
+        self._course.on_step(time)
 
     def _search(self) -> tuple[Bases, Course, list[float]]:
         """The bases of the next window, its course, and the times at which they were checked."""
@@ -275,6 +289,15 @@ class BasisUpdateGalerkin(Integrator):
         if self._inner is not None:
             self._inner.destroy()
             self._inner = None
+
+
+def _refuse_unused_options(options: SolverOptions) -> None:
+    for name, value in (("kronspec_mat_type", "aij"), ("kronspec_pc", "low_order")):
+        if options.text(name, "") == value:
+            raise ProblemError(
+                f"format='tucker' cannot take -{options.prefix}{name} {value}: the equations of "
+                "the core are dense. Use the full format"
+            )
 
 
 def _growth_bound(discrete: DiscreteProblem) -> float:
