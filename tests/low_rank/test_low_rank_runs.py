@@ -72,6 +72,15 @@ def test_a_peak_drifts_out_of_its_first_bases():
     assert_follows(exact, L, [0, 0.2, 0.2, 0.5], 1e-7, box=SQUARE)
 
 
+def test_a_long_way_is_crossed_in_several_windows():
+    def exact(x, y, t=0):
+        return gaussian(1.5e-3, 1e-4, [-0.7], [1])(x, t=t) * y
+
+    bc = {"x": ks.Dirichlet(0)}
+    (u,) = assert_follows(exact, 1e-4 * Dx**2 - Dx, [1.4], 1e-5, bc=bc, box=SQUARE)
+    assert u.report.iterations > 1
+
+
 def test_a_state_that_swings_in_a_well():
     def exact(x, t=0):
         return exp(
@@ -97,9 +106,9 @@ def test_boundary_data_and_a_source_that_move():
     def exact(x, y, t):
         return exp(x) * cos(y + t) / 3
 
-    bc = {"x-": ks.Neumann(lambda x, y, t: -exact(x, y, t)), "*": ks.Dirichlet(exact)}
-    f = lambda x, y, t: -exp(x) * sin(y + t) / 3
-    assert_follows(exact, LAPLACIAN, [1], 1e-8, f=f, bc=bc, box=SQUARE)
+    bc = {"x-": ks.Neumann(lambda x, y, t: -exact(x, y, t)), "x+": ks.Dirichlet(exact)}
+    f = lambda x, y, t: -exp(x) * (sin(y + t) + cos(y + t)) / 3
+    assert_follows(exact, Dx**2, [1], 1e-8, f=f, bc=bc, box=SQUARE)
 
 
 def test_a_pulse_that_is_orthogonal_to_the_state_and_over_before_the_output():

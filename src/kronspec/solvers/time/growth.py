@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import Array
+from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
 from ...errors import ConvergenceError
 from ...laplace.inverse import ApproximateInverse
@@ -62,7 +63,7 @@ class GrowthWatch:
             and self._discrete.is_laplace_like
             and all(function.constant is not None for function in (problem.mass or {}).values())
         )
-        self._may_feed = may_feed(problem)
+        self._may_feed = _may_feed(problem)
         # Too low a degree, or an odd order above 1, gives the discrete problem growing modes that
         # the equation lacks. The bound tells them apart, where it holds or is all there is.
         self._is_capped = any(order % 2 and order > 1 for order in problem.orders) or (
@@ -171,7 +172,18 @@ class GrowthWatch:
         return self._found_rate
 
 
-def may_feed(problem: Problem) -> bool:
+def run_growth_bound(discrete: DiscreteProblem) -> float:
+    """A rate that no mode outgrows in a run, which is infinite if none is known. Collective."""
+    problem = discrete.problem
+    assert problem.timing is not None
+    if _may_feed(problem):
+        return math.inf
+    times = problem.timing.survey_times if problem.has_moving_operator else [0.0]
+    bound = max(0.0, *(local_growth_bound(discrete.at(time)) for time in times))
+    return bound ** (1 / problem.timing.order)
+
+
+def _may_feed(problem: Problem) -> bool:
     """Whether a condition may make a mode grow, as ∂ₙu = u does, or the free end of a beam."""
     for constraint in problem.all_constraints:
         row, side = constraint.row, constraint.face.side

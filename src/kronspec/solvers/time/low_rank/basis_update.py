@@ -10,27 +10,24 @@ from typing import cast
 
 from ...._types import Array
 from ....basis.decay import EPS
-from ....discretize.discrete_problem import DiscreteProblem
 from ....discretize.problem import Problem
-from ....errors import ProblemError
 from ....fields.field import Field
 from ....fields.space import Space
 from ....formats.tensor import Tensor
 from ....formats.tucker import Tucker
 from ....formats.tucker_sum import require_low_rank, rounded_sum, tucker_from_root
 from ....parallel.messages import broadcast
-from ....petsc.options import SolverOptions
 from ...discretization import discretize
 from ...estimator.attempt import Solution
 from ..choice import integrator_on, quiet_options, run_to
-from ..fastest_mode import local_growth_bound
-from ..growth import may_feed
+from ..growth import run_growth_bound
 from ..integrator import Course, Integrator
-from ..schemes import Scheme
 from .basis_search import Bases, BasisSearch
 from .core_problem import CoreProblem
+from .refusals import refuse_sparse_options, require_low_rank_operator
 from .separated import SeparatedEquation
 from .subspace import largest_value
+from .windows import Windows
 
 _PREFIX = "basis_"  # of the options of the trial runs
 # The shares of `tol` for the steps on the core and for the bases. A window has its share of the
@@ -40,13 +37,7 @@ _DECAYED_SHARE = 1e-2  # of its largest size so far, down to which a state keeps
 # A truncation aims at this share of a window's error, and divides its cutoff by so much if it
 # misses. The cutoff never falls below the last share of the norm, where only noise is left.
 _TRUNCATION_SHARE, _TIGHTENING, _NOISE = 1 / 4, 8, 10 * EPS
-# A window is halved if its bases outgrow the state's ranks by so many functions, by dimension.
-# An exponential that goes axis by axis bears the second number. Both are empirical.
-_ROOM, _FACTORED_ROOM = {1: 128, 2: 96, 3: 48}, 96
-_MOST_ROOM = {1: 2048, 2: 512, 3: 64}  # past the limit on the rank, where it cannot be halved
 _FINEST_TOL = 1e-13  # of sampling, which takes a hundredth of it, and so reaches rounding error
-_SHORTEST_WINDOW = 2.0**-10  # of the time to the next output
-_MOST_OUTPUTS = 16  # in one window, since a repeat at a higher degree wastes the later ones
 _COST_OF_RUNS = 4  # the trial runs and the final one, in units of that
 
 
@@ -54,20 +45,15 @@ class BasisUpdateGalerkin(Integrator):
     """A run in Tucker format, in *windows* of time, each of which has bases of its own.
 
     `BasisSearch` finds them, an integrator of the full format crosses the window on their core,
-    and the state is truncated for the next. A scheme that remembers more than the state has one
-    window for the whole run.
+    and the state is truncated for the next.
     """
 
     def __init__(self, problem: Problem, space: Space, course: Course) -> None:
-        _refuse_unused_options(course.options)
+        refuse_sparse_options(course.options)
         self._tol = course.tol * course.truncation_share
         discrete = discretize(problem, space, self._tol, course.options)
-        if discrete.stiffness.preconditioning_operator is None:
-            raise ProblemError(
-                "format='tucker' needs an operator that no mixed derivative dominates; "
-                "use the full format"
-            )
-        self._growth = _growth_bound(discrete)
+        require_low_rank_operator(discrete)
+        self._growth = run_growth_bound(discrete)
         # What sampling drops of the data may be the very mode that grows.
         self._data_tol = self._tol / self._most_growth(course.end - course.stretch[0])
         if self._growth:
@@ -75,14 +61,12 @@ class BasisUpdateGalerkin(Integrator):
         super().__init__(discrete, course)
         self._equation = SeparatedEquation(discrete, max(self._data_tol, _FINEST_TOL))
         self._time = self._noted_time = self._end = course.stretch[0]
-        self._length, self._steps, self._inner_cost = math.inf, 0, 1.0
+        self._steps, self._inner_cost = 0, 1.0
         self._inner: Integrator | None = None
         self._unresolved = 0.0  # the changes that only a higher degree would have removed
         self._peak = self._size = largest_value(self._starts[course.state])
         self._carried, self._error = discrete.interpolator.error * self._peak, 0.0
-        scheme = Scheme.from_options(course.options)
-        has_memory = course.is_adaptive or scheme.has_memory
-        self._may_restart = course.velocity is None and not has_memory
+        self._windows = Windows(discrete, course)
 
     def _hold(self, states: list[Tensor]) -> None:
         self._starts = dict(zip(filter(None, (self._course.state, self._course.velocity)), states))
@@ -98,8 +82,6 @@ class BasisUpdateGalerkin(Integrator):
         self._open_window()
         self._running.step_to(time)
         self._time = time
-        if time in self._window_errors:
-            self._note_state()
 
     @property
     def _running(self) -> Integrator:
@@ -136,29 +118,18 @@ class BasisUpdateGalerkin(Integrator):
 
     def _search(self) -> tuple[Bases, Course, list[float]]:
         """The bases of the next window, its course, and the times at which they were checked."""
-        whole, start, max_rank = self._discrete, self._time, self._discrete.space.format.max_rank
-        is_factored = whole.is_steady and whole.is_laplace_like and self._course.step is None
-        room = max(_ROOM[whole.space.dim], _FACTORED_ROOM * is_factored)
-        spans = self._first_spans()
+        start, spans, windows = self._time, self._first_spans(), self._windows
         rank = max(span.shape[1] for span in spans)
         while True:
-            stops = self._stops()
+            stops = windows.stops(start)
             self._duration = stops[-1] - start
             course = self._window_course(stops)
-            is_shortest = not self._may_restart or self._duration < self._shortest_window()
             search = BasisSearch(self._equation, self._trial_course(course), self._starts)
-            limit = max_rank + _MOST_ROOM[whole.space.dim] if is_shortest else rank + room
-            bases = search.bases(spans, stops, self._allowed, limit)
+            bases = search.bases(spans, stops, self._allowed, windows.limit(start, rank))
             if bases.is_complete:
-                is_easy = max(bases.core.trial.shape) <= rank + room / 2
-                self._length *= 2 if is_easy else 1
+                windows.note_success(max(bases.core.trial.shape) - rank)
                 return bases, course, stops
-            if is_shortest:
-                what = f"the solution from t = {start:.6g} to {stops[-1]:.6g}"
-                if not self._may_restart:
-                    what += ", which this scheme must cross on one set of bases,"
-                require_low_rank(bases.core.trial.shape, max_rank, what)
-            self._length = self._duration / 2
+            windows.halve(start, bases.core.trial.shape)
 
     def _first_spans(self) -> list[Array]:
         """For each axis, series that span the trial part of the state, and of any velocity."""
@@ -170,28 +141,6 @@ class BasisUpdateGalerkin(Integrator):
         jobs = (partial(rounded_sum, cast(list[Tucker], own), share * norm) for own, norm in parts)
         first, *others = (tucker_from_root(self._comm, job) for job in jobs)
         return sum(others, first).factors
-
-    def _later_outputs(self) -> list[float]:
-        return sorted({time for time in self._course.times if time > self._time})
-
-    def _shortest_window(self) -> float:
-        """A length below which a window is not halved."""
-        times = self._course.times
-        before = max([0.0, *(time for time in times if time <= self._time)])
-        shortest = _SHORTEST_WINDOW * (self._later_outputs()[0] - before)
-        return max(shortest, 2 * (self._course.step or 0.0))
-
-    def _stops(self) -> list[float]:
-        """The output times in the next window, or else its end, which is that of a whole step."""
-        later, step = self._later_outputs(), self._course.step
-        if not self._may_restart:
-            return later
-        if within := [time for time in later if time - self._time <= self._length]:
-            return within[:_MOST_OUTPUTS]
-        left = later[0] - self._time
-        length = left / math.ceil(left / self._length)
-        end = self._time + (max(1, math.floor(length / step)) * step if step else length)
-        return [min(end, later[0])]
 
     def _window_course(self, stops: list[float]) -> Course:
         course = self._course
@@ -257,6 +206,9 @@ class BasisUpdateGalerkin(Integrator):
             cutoff /= _TIGHTENING
 
     def field(self, time: float) -> Field:
+        if self._noted_time != time:  # after `step_to`, which may be a rounding short of it
+            self._time = time
+            self._note_state()
         return self._state
 
     def solution(self, time: float) -> Solution:
@@ -289,23 +241,3 @@ class BasisUpdateGalerkin(Integrator):
         if self._inner is not None:
             self._inner.destroy()
             self._inner = None
-
-
-def _refuse_unused_options(options: SolverOptions) -> None:
-    for name, value in (("kronspec_mat_type", "aij"), ("kronspec_pc", "low_order")):
-        if options.text(name, "") == value:
-            raise ProblemError(
-                f"format='tucker' cannot take -{options.prefix}{name} {value}: the equations of "
-                "the core are dense. Use the full format"
-            )
-
-
-def _growth_bound(discrete: DiscreteProblem) -> float:
-    """A rate that no error outgrows, which is infinite if none is known. Collective."""
-    problem = discrete.problem
-    assert problem.timing is not None
-    if may_feed(problem):
-        return math.inf
-    times = problem.timing.survey_times if problem.has_moving_operator else [0.0]
-    bound = max(0.0, *(local_growth_bound(discrete.at(time)) for time in times))
-    return bound ** (1 / problem.timing.order)
