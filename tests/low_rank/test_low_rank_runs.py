@@ -74,7 +74,7 @@ def test_a_peak_drifts_out_of_its_first_bases():
 
 def test_a_long_way_is_crossed_in_several_windows():
     def exact(x, y, t=0):
-        return gaussian(2e-3, 1e-4, [-0.7], [1])(x, t=t) * y
+        return gaussian(1.2e-3, 1e-4, [-0.7], [1])(x, t=t) * y
 
     bc = {"x": ks.Dirichlet(0)}
     (u,) = assert_follows(exact, 1e-4 * Dx**2 - Dx, [1.4], 1e-4, bc=bc, box=SQUARE)
