@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ProblemError
+from ..fields.box import MAX_GRID_DIMENSION
 from ..fields.field import Field
 from ..fields.storage import save
 from ..fields.views import animate, plot, write_pvd, write_vtr
@@ -34,6 +35,9 @@ class Output(NamedTuple):
 def planned_outputs(arguments: Namespace, problem: ProblemFile) -> list[Output]:
     """The files to write. One that could not be is refused, before the solve has cost anything."""
     outputs = [Output(name, _writer_of(name, problem.kind)) for name in arguments.output]
+    dim = len(problem.keywords["box"])
+    if dim > MAX_GRID_DIMENSION and (name := next((n for n, w in outputs if w is not _write_hdf5), "")):
+        raise ProblemError(f"cannot write {name}: a VTK file has up to {MAX_GRID_DIMENSION} dimensions")
     if arguments.plot is not None:
         check_picture_name(arguments.plot)
         outputs.append(Output(arguments.plot, _write_picture))

@@ -9,6 +9,8 @@ from ..fields.field import Field
 from ..fields.grid import Grid
 from ..fields.sampling.data import at_time
 from ..fields.sampling.sampler import Sampler
+from ..fields.trains.interpolation import TrainData
+from ..formats.trains.train import TensorTrain
 from ..problem_files.problem import ProblemFile
 
 _ERROR_POINTS = 32  # along each axis, for the error against `exact`
@@ -76,6 +78,8 @@ def _as_lists(numbers: Any) -> list[Any]:
 
 def _error(u: Field, exact: Any, has_free_level: bool) -> float:
     """The largest difference from the exact solution on a scattered grid, less any free level."""
+    if isinstance(u._tensor, TensorTrain):
+        return TrainData(exact, u._space, "exact", []).misfit(u._tensor)
     grid = Grid.scattered(u.box, _ERROR_POINTS, u._space.comm)
     wanted = Sampler(exact, len(u.box), "exact").all_values(grid)
     difference = u(*np.ix_(*grid.points)) - wanted

@@ -49,9 +49,11 @@ class DiscreteProblem:
         them far apart. A preconditioned residual is so far from the error.
     is_self_adjoint : bool
         Whether A is known to be symmetric.
+    is_projected : bool
+        Whether the unknowns are a Tucker core, and M is the identity.
     """
 
-    contrast, is_self_adjoint = (1.0, 1.0), False
+    contrast, is_self_adjoint, is_projected = (1.0, 1.0), False, False
 
     def __init__(self, problem: Problem, space: Space, tol: float, route: str = "auto") -> None:
         self.problem, self.space, self.comm = problem, space, space.comm
@@ -276,8 +278,8 @@ class DiscreteProblem:
             return self._first_lift
         # There is none where the data is zero, or all in a weak form.
         first, now = self._first_lift, self.lifting(time).lift()
-        if not first and not now:
-            return []
+        if self.space.format.is_low_rank or not (first or now):
+            return now  # a core has an M of its own, for which it makes the choice
         (start,), (lift,) = first or [now[0] * 0.0], now or [first[0] * 0.0]
         return [lift - self.trial.coefficients(self.projected(lift - start))]
 

@@ -105,6 +105,12 @@ class Request:
                 f"format={self.format.name!r} cannot take {feature}: use the full format"
             )
 
+    def refuse_train(self, caller: str) -> None:
+        if self.is_train:
+            raise ProblemError(
+                f"{caller} cannot take format='tt', which is for solve, eigs and Field.interpolate"
+            )
+
     def space(self, degree: Shape) -> Space:
         """The space of one degree on this box."""
         space = Space.of_polynomials(self.box, degree, self.comm, self.format)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..equations.conditions import BoundaryCondition, Bounded, Periodic, face_keys
 from ..equations.expression import Expression
 from ..errors import ProblemError, counted
-from ..fields.box import Face, axis_names
+from ..fields.box import MAX_GRID_DIMENSION, Face, axis_names, lettered
 from .declarations import Equation
 from .document import Entry
 from .face_condition import face_condition
@@ -37,7 +37,10 @@ def read_boundary(table: Entry, reader: Reader, equations: list[Equation]) -> Co
     """
     unknowns = reader.unknowns
     faces = [Face(axis, side) for axis in range(reader.dim) for side in (-1, 1)]
-    lines = list(_lines(table, reader, [*(f.name for f in faces), *axis_names(reader.dim), "*"]))
+    keys = [*(f.name for f in faces), *axis_names(reader.dim), "*"]
+    if reader.dim > MAX_GRID_DIMENSION:
+        keys += [f"{axis}{side}" for axis in range(MAX_GRID_DIMENSION) for side in ("-", "+", "")]
+    lines = [line._replace(key=lettered(line.key)) for line in _lines(table, reader, keys)]
     # A pressure is not in its own equation, and takes no conditions.
     takers = [e.name for e in equations if e.name in unknowns.among(e.expression.unknowns)]
     bc: Conditions = {name: {} for name in unknowns.names}

@@ -15,7 +15,7 @@ from ..equations.expression import (
     select,
 )
 from ..errors import ProblemError, counted
-from ..fields.box import Face, axis_names
+from ..fields.box import MAX_GRID_DIMENSION, Face, axis_names
 from .algebra import Algebra, Value, entries_of, kind_of, mapped, rank_of
 from .document import FileError, suggestion
 from .linearity import is_parameter, require_plain
@@ -224,6 +224,9 @@ class Evaluator:
             return self._definition(alike[0])
         if name in CONSTANTS:
             return Constant(CONSTANTS[name])
+        if name in (numbered := [f"x{axis}" for axis in range(len(self._coordinates))]):
+            if len(numbered) > MAX_GRID_DIMENSION:  # in fewer, x1 is likelier to be meant as x
+                return Coordinate(numbered.index(name))
         if name in IDENTITY:
             return self._algebra.identity()
         if (word in NORMAL) and self._face is not None:

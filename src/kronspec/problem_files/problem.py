@@ -9,6 +9,7 @@ from ..equations.linear_equation import split_linear
 from ..fields.box import DEFAULT_BOX, MAX_GRID_DIMENSION, Box, as_box, axis_names
 from ..fields.request import AUTO, as_breaks, as_degree, as_format, as_tolerance
 from ..fields.systems import by_name
+from ..formats.format import TRAIN
 from .boundary import Conditions, read_boundary
 from .declarations import declared_unknowns, read_equations
 from .document import Document, Entries, Entry, FileError
@@ -18,6 +19,7 @@ from .reader import Reader, as_list
 from .system_problem import free_levels, system_call
 from .tables import Call
 
+_MAX_TRAIN_DIMENSION = 200  # so that lap(u) and a term for each axis are within a file's limits
 _RESERVED_KEYS = ["equation", "box", "degree", "max_degree", "tol", "format", "points", "exact"]
 KEYS = [*_RESERVED_KEYS, "equations", "unknown", "unknowns", "guess"]
 _TABLES = ["breaks", "define", "boundary", "time", "eigen", "petsc"]
@@ -81,14 +83,15 @@ def read_problem(name: str, raw: bytes) -> ProblemFile:
     if unknowns.is_single and reader.algebra.is_linear(first.expression) and _is_plain(bc):
         with first.placing_errors():
             call = linear_call(top, reader, split_linear(first.expression))
-        refusal = "only a stationary problem or an eigenproblem" if call.kind == "evolve" else ""
     else:
         if "guess" in definitions and "guess" not in top:
             definitions["guess"].refuse_if_misplaced()
         call = system_call(top, reader, equations, bc)
-        refusal = "only one linear equation, with linear conditions across the faces,"
-    if refusal and settings.pop("format", "full") != "full":
-        raise top["format"].error(f"{refusal} can be solved in low rank")
+        if settings.pop("format", "full") != "full":
+            raise top["format"].error(
+                "only one linear equation, with linear conditions across the faces, can be solved "
+                "in low rank"
+            )
     problem = ProblemFile(call.kind, call.arguments, call.keywords | settings, unknowns.names)
     if bc:
         problem.keywords["bc"] = bc[first.name] if unknowns.is_single else bc
@@ -126,8 +129,11 @@ def _dimension(top: Entries) -> int:
         return len(DEFAULT_BOX)
     sides = top["box"].value
     is_nested = isinstance(sides, list) and all(isinstance(side, list) for side in sides)
-    if not is_nested or not 1 <= len(sides) <= MAX_GRID_DIMENSION:
-        raise top["box"].error(f"this must be 1 to {MAX_GRID_DIMENSION} pairs, as in [[0, 1], [0, 2]]")
+    is_train = "format" in top and str(top["format"].value).strip().lower() == TRAIN.name
+    most = _MAX_TRAIN_DIMENSION if is_train else MAX_GRID_DIMENSION
+    if not is_nested or not 1 <= len(sides) <= most:
+        more = "" if is_train else ', or more with format = "tt"'
+        raise top["box"].error(f"this must be 1 to {most} pairs, as in [[0, 1], [0, 2]]{more}")
     return len(sides)
 
 

@@ -56,6 +56,7 @@ class Solver:
     ) -> None:
         with petsc_call("Solver", comm) as comm:
             self._request = request = Request(box, degree, tol, comm, format=format, breaks=breaks)
+            request.refuse_train("Solver")
             if request.degree is None:
                 raise ProblemError("Solver needs a degree; `solve` can choose one")
             self._options = SolverOptions.checked(comm, options, options_prefix, option_defaults())

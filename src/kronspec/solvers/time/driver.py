@@ -1,7 +1,7 @@
 """An evolution from one output time to the next, on spaces that grow as the solution needs."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from ...discretize.problem import Problem
 from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.request import Request
-from ...fields.sampling.full_interpolator import FullInterpolator
 from ...fields.sampling.grid_function import GridFunction
+from ...fields.sampling.interpolators import interpolator_for
 from ...fields.sampling.sampler import Sampler
 from ...fields.space import Space
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..estimator.attempt import Solution
-from ..estimator.finer_space import Surveyed
+from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
 from ..estimator.scalar_attempt import ScalarAttempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
@@ -28,6 +28,9 @@ from .run import Run
 # resolving. The error in space then aims at this share of (dt / end)^order, where a run counts as
 # having at least so many steps.
 _SHARE_OF_TIME_ERROR, _FEWEST_STEPS = 1e-2, 10
+# What a degree leaves of the data is noise in every mode, which no small basis follows unless it is
+# damped. Degrees are cheap in low rank, so the data gets this share of `tol`, down to its rounding.
+_DATA_SHARE, _FINEST_DATA = 1e-3, 1e-13
 _PEAK_POINTS = {1: 500, 2: 80, 3: 20}  # along each axis, by dimension
 
 
@@ -61,6 +64,8 @@ class TimeDriver:
             self.tol = max(self.tol, _SHARE_OF_TIME_ERROR * time_error)
         self.adaptivity = adaptivity_for(problem, request, self.tol, ITERATIVE_VECTORS)
         self.adaptivity.must_resolve_data = times[0] == 0
+        if request.format.is_low_rank and (times[0] == 0 or not problem.forgets_detail):
+            self.adaptivity.data_share = min(max(_DATA_SHARE, _FINEST_DATA / self.tol), 1.0)
         is_steady = problem.source.is_steady and not problem.has_moving_data
         assert problem.timing is not None
         is_steady &= not problem.has_moving_operator
@@ -83,7 +88,7 @@ class TimeDriver:
         if time == 0:
             state = self._initial[0]
             solution = self._run_on(self._space).integrator.interpolated(state)
-            self._attempt(solution, lambda finer: _interpolant(state, finer)).confirm()
+            self._attempt(solution, partial(_interpolant, state, self._request.tol)).confirm()
             return solution
         try:
             last = self.adaptivity.refine(self._space, lambda space: self._advance(space, time))
@@ -105,7 +110,8 @@ class TimeDriver:
         run = self._run_on(space)
         solution = run.advance(time)
         if self._step is None:
-            solution.accuracy.relate_to(max(self._peak, self._initial_peak))
+            accuracy = solution.accuracy
+            accuracy.relate_to(max(self._peak, self._initial_peak, accuracy.least_scale))
         attempt = self._attempt(solution, run.shadow_state)
         attempt.cost = run.integrator.cost
         return attempt
@@ -195,8 +201,8 @@ class _TimeAttempt(ScalarAttempt):
         return [self.finer_state - self.solutions[0].field]
 
 
-def _interpolant(data: Sampler, space: Space) -> Field:
-    return Field(space, FullInterpolator(space).coefficients(data))
+def _interpolant(data: Sampler, tol: float, space: Space) -> Field:
+    return Field(space, interpolator_for(space, FINER_TOL_SHARE * tol).coefficients(data))
 
 
 def _moving_coefficients(problem: Problem, times: Sequence[float]) -> list[GridFunction]:

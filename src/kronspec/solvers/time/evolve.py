@@ -47,6 +47,7 @@ def evolve(
     degree: Any = None,
     tol: float | None = None,
     max_degree: Any = None,
+    format: str = "full",
     breaks: Any = None,
     comm: Any = None,
     options: Mapping[str, Any] | None = None,
@@ -57,7 +58,7 @@ def evolve(
     Without a `dt`, kronspec chooses the scheme and the steps, and `tol` and the reports cover space
     and time together. With one they cover space only, and the scheme is implicit Euler unless
     PETSc's ``-ts_*`` options say otherwise. The keywords from `bc` on mean what they do in `solve`;
-    there is no `format` or `preconditioner`.
+    there is no `preconditioner`. In low rank, `tol` and the reports cover the truncation as well.
 
     Parameters
     ----------
@@ -95,7 +96,8 @@ def evolve(
     >>> round(float(u(np.pi / 2)), 12)
     -1.0
     """
-    request = Request(box, degree, tol, comm, max_degree, breaks=breaks)
+    request = Request(box, degree, tol, comm, max_degree, format, breaks)
+    request.refuse_train("evolve")
     comm, system = request.comm, read_system(L, request.comm) if is_system(L) else None
     if system is not None:
         with collective_errors(comm):
@@ -122,6 +124,7 @@ def evolve(
             refuse_unused_options(settings, timing)
             if system is not None:
                 refuse_assembly(settings)
+            limit_ranks(request, settings)
             given = [
                 one
                 for name, own in starts.items()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import Array
+from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
 from ...errors import ConvergenceError
 from ...laplace.inverse import ApproximateInverse
@@ -169,6 +170,17 @@ class GrowthWatch:
             if shift is not None:
                 self._solver.set_shift(shift)  # a lagged Jacobian would not be formed again
         return self._found_rate
+
+
+def run_growth_bound(discrete: DiscreteProblem) -> float:
+    """A rate that no mode outgrows in a run, which is infinite if none is known. Collective."""
+    problem = discrete.problem
+    assert problem.timing is not None
+    if _may_feed(problem):
+        return math.inf
+    times = problem.timing.survey_times if problem.has_moving_operator else [0.0]
+    bound = max(0.0, *(local_growth_bound(discrete.at(time)) for time in times))
+    return bound ** (1 / problem.timing.order)
 
 
 def _may_feed(problem: Problem) -> bool:
