@@ -244,7 +244,7 @@ u = ks.Unknown("u")
         (LAPLACIAN, {"f": ks.Delta(x=0, y=0)}, "cannot take a Delta"),
         (LAPLACIAN(u) - u**3, {}, "cannot take nonlinear equations, systems"),
         (LAPLACIAN, {"bc": ks.Robin(lambda x, y: 2 + x, 1, 0)}, "cannot take Robin weights"),
-        (LAPLACIAN, {"options": {"kronspec_mat_type": "aij"}}, "core are dense"),
+        (LAPLACIAN, {"options": {"kronspec_mat_type": "aij"}}, "projected matrix is dense"),
     ],
 )
 def test_what_needs_the_full_format_is_refused(L, keywords, words):

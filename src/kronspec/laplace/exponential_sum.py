@@ -85,14 +85,15 @@ class ExponentialSum:
         self._norms = {key: np.linalg.norm(matrix, 1) for key, matrix in distinct.items()}
 
     def solve(
-        self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float, comm: Comm
+        self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float, least: float, comm: Comm
     ) -> tuple[TensorTrain, int] | None:
         """The solution with a matrix applied along each axis, and the number of terms in the sum.
 
-        Its entries are right to `tol` times the largest, which is likely near the multi-index
-        `peak`. Axes with one A_k must have one output. None if no rule converges. Collective.
+        Its entries are right to `tol` times the largest, or times `least` if that is more. The
+        largest is likely near the multi-index `peak`. Axes with one A_k must have one output.
+        The result is None if no rule converges. Collective.
         """
-        chosen = from_root(comm, partial(self._choose_rule, rhs, outputs, peak, tol))
+        chosen = from_root(comm, partial(self._choose_rule, rhs, outputs, peak, tol, least))
         if chosen is None:
             return None
         steps, scale = chosen
@@ -114,7 +115,7 @@ class ExponentialSum:
         return flows, flows.thin_out()
 
     def _choose_rule(
-        self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float
+        self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float, least: float
     ) -> tuple[int, float] | None:
         """The fewest steps that reach `tol` at some points, and the largest value there."""
         shape, generator = tuple(map(len, outputs)), np.random.default_rng(0)
@@ -124,7 +125,7 @@ class ExponentialSum:
         for fewer, steps in zip((0, *_STEPS_PER_DOUBLING), _STEPS_PER_DOUBLING):
             with np.errstate(over="ignore", invalid="ignore"):
                 values = _Flows(self, rhs, outputs, steps, tol).sum_at(points)
-            scale = float(np.abs(values).max())
+            scale = float(np.abs(values).max(initial=least))
             if last is not None:
                 previous, change = change, float(np.abs(values - last).max()) / (scale or 1.0)
                 if change <= tol or previous / _LEAST_GAIN < change < _NOISE_LEVEL:

@@ -30,7 +30,15 @@ _CHECK_POINTS = 60  # on each face, for the misfit
 
 
 class BoundaryData:
-    """The data of all of a problem's conditions. Creation and the methods are collective."""
+    """The data of all of a problem's conditions. Creation and the methods are collective.
+
+    Attributes
+    ----------
+    least_scale : float
+        A value that the solution is known to reach. Its lift may leave little else to solve for.
+    """
+
+    least_scale = 0.0
 
     def __init__(self, problem: TrainProblem) -> None:
         self._problem, self._tol = problem, DATA_SHARE * problem.tol
@@ -66,6 +74,7 @@ class BoundaryData:
             if from_root(finest.comm, partial(bool, misfit <= allowed)):
                 self._covered.add(data)
                 self._whole = whole
+                self.least_scale = max(self.least_scale, float(np.abs(own).max()))
 
     def interpolants(self, limit: Shape) -> dict[TrainData, Interpolant]:
         """Those of the data that is not zero, up to some degrees."""

@@ -32,8 +32,8 @@ class LocalKSP(LocalSolver):
         The last KSP, in words.
     """
 
-    def __init__(self, options: SolverOptions) -> None:
-        self._options, self.method = options, ""
+    def __init__(self, options: SolverOptions, least_norm: float) -> None:
+        self._options, self.least_norm, self.method = options, least_norm, ""
 
     def improve(
         self, operators: Sequence[LocalOperator], rhs: Array | None, block: Array, tol: float
@@ -72,4 +72,4 @@ class LocalKSP(LocalSolver):
         return (core + unit * correction)[..., None], -np.ones((1, 1))
 
     def distance(self, block: Array, other: Array) -> float:
-        return float(scaled_norm(block - other)) / (float(scaled_norm(block)) or 1.0)
+        return float(scaled_norm(block - other)) / (self.size(block) or 1.0)

@@ -144,7 +144,8 @@ class _StationaryDriver(TrainDriver):
         shared = {axis: axis.to_samples @ axis.functions for axis in set(discrete.axes)}
         place = zip(peak_of(forcing), discrete.space.degree)
         peak = np.array([np.abs(chebyshev.points(n) - x).argmin() for x, n in place])
-        found = inverse.solve(rhs, [shared[axis] for axis in discrete.axes], peak, tol, comm)
+        outputs = [shared[axis] for axis in discrete.axes]
+        found = inverse.solve(rhs, outputs, peak, tol, self._boundary.least_scale, comm)
         if found is None:
             return None
         method = f"direct (sum of {found[1]} exponentials)"
@@ -160,7 +161,9 @@ class _StationaryDriver(TrainDriver):
             level = self.problem.sign * max(symbol.sizes.values())
             matrices = _plus_first_unknown(matrices, level)
         start = rhs * 0.0 if self._unknowns is None else resized(self._unknowns, discrete.shape)
-        solver, max_rank = LocalKSP(options), discrete.space.format.max_rank
+        least = self._boundary.least_scale
+        least = least and discrete.lift and min(least, discrete.tested(discrete.lift).norm())
+        solver, max_rank = LocalKSP(options, least or 0.0), discrete.space.format.max_rank
         sweeps = Sweeps([matrices], rhs, [start])
         (unknowns,), change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
         if not change <= max(STALLED_ERROR, tol):
@@ -170,7 +173,7 @@ class _StationaryDriver(TrainDriver):
             )
         method = f"{count} AMEn sweeps, {solver.method}"
         imbalance = level * unknowns.first_entry()
-        samples = discrete.samples(unknowns.truncated(TRUNCATION_SHARE * tol * unknowns.norm()))
+        samples = discrete.samples(unknowns.truncated(TRUNCATION_SHARE * tol * max(unknowns.norm(), solver.least_norm)))
         return _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance), unknowns
 
     def _require_balance(

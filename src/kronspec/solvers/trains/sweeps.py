@@ -36,9 +36,12 @@ _FINEST_TRUNCATION = 2 * EPS
 
 
 class LocalSolver(ABC):
-    """What a sweep does at each core."""
+    """What a sweep does at each core. Tolerances relate to a norm of `least_norm` at least."""
 
-    iterations = 0
+    iterations, least_norm = 0, 0.0
+
+    def size(self, block: Array) -> float:
+        return max(float(scaled_norm(block)), self.least_norm)
 
     @abstractmethod
     def improve(
@@ -128,7 +131,7 @@ class Sweeps:
             block, weights = solver.improve(local, rhs, self._block, tol)
             change, self._block = max(change, solver.distance(block, self._block)), block
             if k < self._dim - 1:
-                rank = max(rank, self._advance(k, weights, cutoff))
+                rank = max(rank, self._advance(k, weights, cutoff * solver.size(block)))
         self._reverse()
         return change, rank
 
@@ -173,9 +176,9 @@ class Sweeps:
 
 
 def _split(block: Array, cutoff: float) -> tuple[Array, Array]:
-    """A basis for a block's first two axes, to a relative error, and the block's coordinates."""
+    """A basis for a block's first two axes, to within `cutoff`, and the block's coordinates."""
     matrix = block.reshape(-1, math.prod(block.shape[2:]))
-    basis, _ = truncated_left_svd(matrix, cutoff * float(scaled_norm(matrix)))
+    basis, _ = truncated_left_svd(matrix, cutoff)
     return basis, (basis.conj().T @ matrix).reshape(-1, *block.shape[2:])
 
 

@@ -21,10 +21,11 @@ from ...discretization import discretize
 from ...estimator.attempt import Solution
 from ..choice import integrator_on, quiet_options, run_to
 from ..growth import run_growth_bound
+from ...stationary.core_solver import refuse_full_format_options
+from ...stationary.low_rank_solver import required_preconditioning_operator
 from ..integrator import Course, Integrator
 from .basis_search import Bases, BasisSearch
 from .core_problem import CoreProblem
-from .refusals import refuse_sparse_options, require_low_rank_operator
 from .separated import SeparatedEquation
 from .subspace import largest_value
 from .windows import Windows
@@ -49,10 +50,10 @@ class BasisUpdateGalerkin(Integrator):
     """
 
     def __init__(self, problem: Problem, space: Space, course: Course) -> None:
-        refuse_sparse_options(course.options)
+        refuse_full_format_options(course.options)
         self._tol = course.tol * course.truncation_share
         discrete = discretize(problem, space, self._tol, course.options)
-        require_low_rank_operator(discrete)
+        required_preconditioning_operator(discrete.stiffness)
         self._growth = run_growth_bound(discrete)
         # What sampling drops of the data may be the very mode that grows.
         self._data_tol = self._tol / self._most_growth(course.end - course.stretch[0])
