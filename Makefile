@@ -44,6 +44,7 @@ bench: env
 	$(RUN)/python mpi_runs/compare.py $(RIVALS)
 	$(RUN)/python mpi_runs/pieces.py $(RIVALS)
 	$(RUN)/python mpi_runs/systems.py $(RIVALS)
+	$(RUN)/python mpi_runs/trains.py $(RIVALS)
 
 lint: env
 	$(RUN)/ruff check .

@@ -131,6 +131,10 @@ def test_low_rank_gives_the_value_of_the_series_at_the_centre(result_of):
     assert result_of("low_rank") == pytest.approx(cases.TORSION_CENTRE, abs=1e-13)
 
 
+def test_the_chain_of_twenty_oscillators_has_the_energy_of_its_normal_modes(result_of):
+    assert result_of("oscillator_chain") < 1e-8
+
+
 def test_the_layered_wall_gives_off_the_heat_of_its_mat():
     problem = read_problem("wall", (ROOT / "examples" / "layered_wall.toml").read_bytes())
     u = ks.solve(*problem.arguments, **problem.keywords)

@@ -19,3 +19,7 @@ if command -v apt-get >/dev/null && ! dpkg -s libfftw3-dev g++ >/dev/null 2>&1; 
 fi
 environment ngsolve ngsolve==6.2.2608 numpy
 environment shenfun shenfun==4.3.0 mpich mpi4py-fft sympy numba pyyaml h5py
+# torchTT compiles its C++ solver against the torch that is there.
+environment torchtt torch==2.13.0 numpy scipy opt_einsum setuptools wheel
+PATH=$folder/torchtt/bin:$PATH "$folder/torchtt/bin/pip" install --quiet --no-build-isolation torchtt==0.5.0 ||
+    echo "torchtt could not be installed, and is left out" >&2

@@ -36,8 +36,12 @@ def planned_outputs(arguments: Namespace, problem: ProblemFile) -> list[Output]:
     """The files to write. One that could not be is refused, before the solve has cost anything."""
     outputs = [Output(name, _writer_of(name, problem.kind)) for name in arguments.output]
     dim = len(problem.keywords["box"])
-    if dim > MAX_GRID_DIMENSION and (name := next((n for n, w in outputs if w is not _write_hdf5), "")):
-        raise ProblemError(f"cannot write {name}: a VTK file has up to {MAX_GRID_DIMENSION} dimensions")
+    if dim > MAX_GRID_DIMENSION and (
+        name := next((n for n, w in outputs if w is not _write_hdf5), "")
+    ):
+        raise ProblemError(
+            f"cannot write {name}: a VTK file has up to {MAX_GRID_DIMENSION} dimensions"
+        )
     if arguments.plot is not None:
         check_picture_name(arguments.plot)
         outputs.append(Output(arguments.plot, _write_picture))

@@ -68,7 +68,9 @@ def as_axis(axis: Any, dim: int) -> int:
         return int(axis)
     if isinstance(axis, Integral) and -dim <= int(axis) < dim:
         return int(axis) % dim
-    raise ProblemError(f"axis must be 0 to {dim - 1} or one of {list(_LETTERS[:dim])}, not {axis!r}")
+    raise ProblemError(
+        f"axis must be 0 to {dim - 1} or one of {list(_LETTERS[:dim])}, not {axis!r}"
+    )
 
 
 def as_face(name: Any, dim: int) -> Face:

@@ -271,7 +271,8 @@ class Field(TensorData):
         ranks = f" and ranks {brief(self.ranks)}" if self.ranks else ""
         counts = " x ".join(str(len(cuts) + 1) for cuts in self.breaks)
         pieces = f" in {counts} pieces" if any(self.breaks) else ""
-        return f"<Field of degree {brief(self.degree)}{ranks} on [{brief(self.box)[1:-1].rstrip(',')}]{pieces}>"
+        sides = brief(self.box)[1:-1].rstrip(",")
+        return f"<Field of degree {brief(self.degree)}{ranks} on [{sides}]{pieces}>"
 
     def __copy__(self) -> "Field":
         return Field(self._space, self._tensor, self._report)
@@ -297,7 +298,9 @@ class Field(TensorData):
             tensor = TensorTrain(state["cores"])
         else:
             core, *factors = state["arrays"]
-            tensor = Tucker(core, factors) if factors else FullTensor(core, core.shape, MPI.COMM_SELF)
+            tensor = (
+                Tucker(core, factors) if factors else FullTensor(core, core.shape, MPI.COMM_SELF)
+            )
         record = hdf5.Record(state["box"], tensor, state["report"], state.get("pieces", {}))
         vars(self).update(vars(Field._of_record(record)))
 

@@ -59,8 +59,8 @@ class Request:
             if len(self.box) > MAX_GRID_DIMENSION and not self.is_train:
                 raise ProblemError(
                     f"the box has {len(self.box)} dimensions, and format={format!r} takes 1 to "
-                    f"{MAX_GRID_DIMENSION}. In solve, eigs and Field.interpolate, format='tt' takes "
-                    "any number"
+                    f"{MAX_GRID_DIMENSION}. In solve, eigs and Field.interpolate, format='tt' "
+                    "takes any number"
                 )
             default = self.format.default_max_degree(len(self.box))
             limit = default if max_degree is None else max_degree

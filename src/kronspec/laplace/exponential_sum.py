@@ -85,7 +85,13 @@ class ExponentialSum:
         self._norms = {key: np.linalg.norm(matrix, 1) for key, matrix in distinct.items()}
 
     def solve(
-        self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float, least: float, comm: Comm
+        self,
+        rhs: TensorTrain,
+        outputs: Sequence[Array],
+        peak: Array,
+        tol: float,
+        least: float,
+        comm: Comm,
     ) -> tuple[TensorTrain, int] | None:
         """The solution with a matrix applied along each axis, and the number of terms in the sum.
 
@@ -93,11 +99,10 @@ class ExponentialSum:
         largest is likely near the multi-index `peak`. Axes with one A_k must have one output.
         The result is None if no rule converges. Collective.
         """
-        chosen = from_root(comm, partial(self._choose_rule, rhs, outputs, peak, tol, least))
+        chosen = from_root(comm, partial(self._chosen_flows, rhs, outputs, peak, tol, least))
         if chosen is None:
             return None
-        steps, scale = chosen
-        flows, mixtures = from_root(comm, partial(self._thinned_flows, rhs, outputs, steps, tol))
+        flows, mixtures, scale = chosen
         count = max(_BATCH_COLUMNS // max(rhs.ranks), _FEWEST_IN_BATCH)
         batches = [slice(i, i + count) for i in range(0, len(flows.weights), count)]
         error = tol * scale / math.sqrt(2 * len(batches))
@@ -108,29 +113,32 @@ class ExponentialSum:
             parts = distribute_jobs(comm, [partial(train_sum, g, error=error) for g in groups])
         return parts[0].mode_products(mixtures), len(flows.weights)
 
-    def _thinned_flows(
-        self, rhs: TensorTrain, outputs: Sequence[Array], steps: int, tol: float
-    ) -> tuple["_Flows", list[Array]]:
-        flows = _Flows(self, rhs, outputs, steps, tol)
-        return flows, flows.thin_out()
-
-    def _choose_rule(
+    def _chosen_flows(
         self, rhs: TensorTrain, outputs: Sequence[Array], peak: Array, tol: float, least: float
-    ) -> tuple[int, float] | None:
-        """The fewest steps that reach `tol` at some points, and the largest value there."""
+    ) -> "tuple[_Flows, list[Array], float] | None":
+        """Those of the fewest steps that reach `tol` at some points, thinned out.
+
+        The other results are the weights that undo the thinning, and the largest value there.
+        """
         shape, generator = tuple(map(len, outputs)), np.random.default_rng(0)
         centres = [peak, np.array(shape) // 2]
         around = [points_around(centre, shape, _PROBES // 2, generator) for centre in centres]
-        points, last, change = np.vstack([*centres, *around]), None, math.inf
-        for fewer, steps in zip((0, *_STEPS_PER_DOUBLING), _STEPS_PER_DOUBLING):
+        points, change, start_tol = np.vstack([*centres, *around]), math.inf, tol
+        fewer, last = None, np.zeros(0)
+        for steps in _STEPS_PER_DOUBLING:
             with np.errstate(over="ignore", invalid="ignore"):
-                values = _Flows(self, rhs, outputs, steps, tol).sum_at(points)
+                flows = _Flows(self, rhs, outputs, steps, start_tol)
+                terms = flows.terms_at(points)
+            values = terms.sum(axis=0)
             scale = float(np.abs(values).max(initial=least))
-            if last is not None:
+            if fewer is not None:
                 previous, change = change, float(np.abs(values - last).max()) / (scale or 1.0)
                 if change <= tol or previous / _LEAST_GAIN < change < _NOISE_LEVEL:
-                    return fewer, scale
-            last = values
+                    return fewer, fewer.thin_out(), scale
+            # A source that is large beside its solution has high modes, which need earlier times.
+            source = np.abs(terms[0] / flows.weights[0]).max()
+            start_tol = tol * min(self._slowest * scale / source, 1.0) if source and scale else tol
+            fewer, last = flows, values
         return None
 
     def times(self, steps: int, tol: float) -> tuple[Array, Array]:
@@ -214,12 +222,12 @@ class _Flows:
             entries = flows[terms][:, rows[k]] @ coordinates
             yield entries.reshape(*entries.shape[:2], len(core), -1).transpose(0, 2, 1, 3)
 
-    def sum_at(self, points: Array) -> Array:
-        """The entries of the whole sum at multi-indices."""
+    def terms_at(self, points: Array) -> Array:
+        """The entries of each term at multi-indices, with a row for each term."""
         product = self.weights[:, None, None, None]
         for cores in self._stack(slice(None), list(points.T)):
             product = product @ cores.transpose(0, 2, 1, 3)
-        return product.sum(axis=0).ravel()
+        return product[..., 0, 0]
 
     def sum_of(self, terms: slice, error: float) -> TensorTrain:
         """Some of the terms, added and rounded."""

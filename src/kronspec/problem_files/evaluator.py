@@ -224,9 +224,10 @@ class Evaluator:
             return self._definition(alike[0])
         if name in CONSTANTS:
             return Constant(CONSTANTS[name])
-        if name in (numbered := [f"x{axis}" for axis in range(len(self._coordinates))]):
-            if len(numbered) > MAX_GRID_DIMENSION:  # in fewer, x1 is likelier to be meant as x
-                return Coordinate(numbered.index(name))
+        numbered = [f"x{axis}" for axis in range(len(self._coordinates))]
+        # In few dimensions, x1 is likelier to be meant as x.
+        if name in numbered and len(numbered) > MAX_GRID_DIMENSION:
+            return Coordinate(numbered.index(name))
         if name in IDENTITY:
             return self._algebra.identity()
         if (word in NORMAL) and self._face is not None:

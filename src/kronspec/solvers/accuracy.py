@@ -155,9 +155,12 @@ class Accuracy:
         if self.left_out:
             reached += f", except {in_words(self.left_out)}"
         doubts = "; ".join(caution.reason for caution in self.cautions)
+        can_cut = len(self.degree) <= MAX_GRID_DIMENSION
         if self.is_void:
-            is_narrow = not self.products and any(
-                word in doubts for word in ("too fast", "feature")
+            is_narrow = (
+                can_cut
+                and not self.products
+                and any(word in doubts for word in ("too fast", "feature"))
             )
             advice = f"; {BREAKS_ADVICE}" if is_narrow else ""
             warn_inaccurate(f"the answer cannot be trusted: {doubts}{advice}")
@@ -167,7 +170,7 @@ class Accuracy:
                 reached += f", except within {MARGIN:.0%} of the box's side from a face"
             warn_inaccurate(
                 f"the boundary data disagree along the edges between {edges}, "
-                f"so the solution is not smooth there: {reached}; {BREAKS_ADVICE}"
+                f"so the solution is not smooth there: {reached}" + f"; {BREAKS_ADVICE}" * can_cut
             )
         elif self.meets(tol):
             return
@@ -186,7 +189,7 @@ class Accuracy:
             cause = doubts or cause or "the degree is too low for this solution"
             if (
                 not self.products
-                and len(self.degree) <= MAX_GRID_DIMENSION
+                and can_cut
                 and "breaks" not in cause
                 and self.floor < self.estimate / 2 + self.coefficients
                 and self.carried < self.estimate / 2

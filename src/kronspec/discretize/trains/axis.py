@@ -44,7 +44,9 @@ class TrainAxis:
             for order, own in enumerate(series)
             if own.any()
         ]
-        return self._over_mass(sum(terms[1:], terms[0]) if terms else 0 * self.constrained.matrix(0))
+        return self._over_mass(
+            sum(terms[1:], terms[0]) if terms else 0 * self.constrained.matrix(0)
+        )
 
     @cached_property
     def ultraspherical_tests(self) -> Array:
@@ -105,5 +107,5 @@ class TrainAxis:
     def from_samples(self) -> Array:
         """Its left inverse. Where the rows disagree with the values, they win near the ends."""
         edge_lift, analysis = self.constrained.edge_lift, self._basis.analysis()
-        inside = analysis - edge_lift @ (self.constrained.rows @ analysis)
+        inside: Array = analysis - edge_lift @ (self.constrained.rows @ analysis)
         return np.hstack([inside, edge_lift * self.row_units])

@@ -20,8 +20,8 @@ from .symbol import Symbol
 class DiscreteTrainProblem:
     """The equations A y = b, or A y = λ M y, for a train y of unknowns.
 
-    The solution is the trial function of y plus a lift of the boundary data. Only `forcing` and `lift`
-    are collective.
+    The solution is the trial function of y plus a lift of the boundary data. Only `forcing`
+    and `lift` are collective.
 
     Attributes
     ----------
@@ -57,7 +57,9 @@ class DiscreteTrainProblem:
             return None
         keys = [(axis, line.tobytes()) for axis, line in zip(self.axes, self.problem.symbol.lines)]
         distinct = dict(zip(keys, self.problem.symbol.lines))
-        found = {key: key[0].ultraspherical(own) @ key[0].functions for key, own in distinct.items()}
+        found = {
+            key: key[0].ultraspherical(own) @ key[0].functions for key, own in distinct.items()
+        }
         return [found[key] for key in keys]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -16,16 +16,19 @@ from ...fields.trains.interpolation import Interpolant, TrainData, fresh_points
 from ...fields.trains.values import resized
 from ...formats.trains.train import TensorTrain, train_sum
 from ...parallel.collective import from_root
+from ...parallel.messages import broadcast
 from .axis import TrainAxis
 from .problem import DATA_SHARE, TrainProblem
 
-# Values that more than so many faces share are first tried on the whole box, up to this rank and this degree.
+# Values that more than so many faces share are first tried on the whole box, up to this rank
+# and this degree.
 _MANY_FACES, _SHARED_RANK, _SHARED_DEGREE = 2 * MAX_GRID_DIMENSION, 30, 96
 _FACE_MARGIN = 10  # on the error of that interpolant, within which it must meet the data on a face
 # The smooth lift may be this many times the data, which loses as many roundings. In many
 # dimensions it can be exponentially larger.
 _LARGEST_SMOOTH_LIFT = 30
 _ROUNDING_SHARE = 1 / 30  # of the data's tolerance, since a row's samples are scaled down
+_DISAGREEMENT = 1e-9  # between two faces' values, relative to all: far more than rounding
 _CHECK_POINTS = 60  # on each face, for the misfit
 
 
@@ -54,6 +57,26 @@ class BoundaryData:
         if len(faces := max(alike.values(), key=len, default=[])) > _MANY_FACES:
             with suppress(ProblemError):
                 self._share(faces)
+
+    @cached_property
+    def disagreements(self) -> list[tuple[str, str]]:
+        """A pair of faces whose values differ along their edge, if some points show one."""
+        problem, generator = self._problem, np.random.default_rng(0)
+        pairs = zip(chain(*problem.boundary), chain(*problem.constraints))
+        on_values = [(data, c) for data, c in pairs if c.row.weights == ((0, 1),)]
+        on_values = [(data, c) for data, c in on_values if not c.row.low * c.row.high]
+        if not self._given or not on_values:
+            return []
+        # Half of the coordinates are at an end.
+        points = np.clip(generator.uniform(-2, 2, (problem.dim, _CHECK_POINTS)), -1, 1)
+        values = np.array([data.values(list(points)) for data, _ in on_values])
+        is_on = np.array([points[c.face.axis] == c.face.side for _, c in on_values])
+        first = is_on.argmax(axis=0)
+        gaps = is_on * np.abs(values - values[first, np.arange(_CHECK_POINTS)])
+        face, point = np.unravel_index(gaps.argmax(), gaps.shape)
+        found = [(on_values[first[point]][1].place, on_values[face][1].place)]
+        differs = gaps.max() > _DISAGREEMENT * np.abs(values).max()
+        return broadcast(problem.comm, found if differs else [])
 
     def _share(self, faces: list[TrainData]) -> None:
         """Interpolate one function once for all its faces, if it is simple inside the box too."""
@@ -143,7 +166,9 @@ def _lift(
     """
     to_samples, from_samples = [a.to_samples for a in axes], [a.from_samples for a in axes]
     sizes = [axis.constrained.basis.size for axis in axes]
-    inside = [matrix * (np.arange(len(matrix)) < n)[:, None] for matrix, n in zip(to_samples, sizes)]
+    inside = [
+        matrix * (np.arange(len(matrix)) < n)[:, None] for matrix, n in zip(to_samples, sizes)
+    ]
     terms = []
     for k, i, face in faces:
         place = np.eye(len(inside[k]), 1, -sizes[k] - i) / axes[k].row_units[i]
@@ -152,7 +177,10 @@ def _lift(
     rough = samples.mode_products(from_samples)
     # That falls steeply to zero from the faces. A part that meets zero conditions makes it smooth.
     flatten = [np.eye(c.basis.size) - c.lift @ c.rows for c in (a.constrained for a in axes)]
-    terms = [rough.mode_products(to_samples), rough.mode_products(flatten).mode_products(to_samples) * -1.0]
+    terms = [
+        rough.mode_products(to_samples),
+        rough.mode_products(flatten).mode_products(to_samples) * -1.0,
+    ]
     gain = max(float(axis.row_units.max(initial=1.0)) for axis in axes)
     if terms[1].largest_entry() > _LARGEST_SMOOTH_LIFT * gain * samples.largest_entry():
         del terms[1]

@@ -201,14 +201,18 @@ class TrainData:
                 f"{self.label} is zero at every point that was tried. If it has a narrow feature, "
                 "give it as a Separable, and if it is zero, as the number 0"
             )
-            self._cautions.append(Caution(reason, Severity.EXPLAINS if self.face else Severity.VOIDS))
+            self._cautions.append(
+                Caution(reason, Severity.EXPLAINS if self.face else Severity.VOIDS)
+            )
 
 
 def trace(train: TensorTrain, face: Face | None) -> TensorTrain:
     """The coefficients of a function on a face, with length 1 across it. None is the whole box."""
     if face is None:
         return train
-    return train.mode_product(face.axis, float(face.side) ** np.arange(train.shape[face.axis])[None])
+    return train.mode_product(
+        face.axis, float(face.side) ** np.arange(train.shape[face.axis])[None]
+    )
 
 
 def peak_of(train: TensorTrain) -> Array:
@@ -248,4 +252,8 @@ def interpolate_train(
             f"the interpolant has an error of about {error:.1e} at degree {brief(space.degree)}; "
             f"{label} {cause}"
         )
-    return space, train.on(space.comm), Report("cross interpolation", 0, 0.0, 0.0, error, is_resolved)
+    return (
+        space,
+        train.on(space.comm),
+        Report("cross interpolation", 0, 0.0, 0.0, error, is_resolved),
+    )

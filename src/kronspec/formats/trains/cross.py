@@ -17,7 +17,9 @@ from ..tucker_sum import require_low_rank
 from .rounding import Cores, extended_indices, reversed_cores, skeleton
 from .train import TensorTrain, train_sum
 
-Entries = Callable[[Sequence[Array]], Array]  # from an array of indices for each axis; they broadcast
+Entries = Callable[
+    [Sequence[Array]], Array
+]  # from an array of indices for each axis; they broadcast
 
 # The values of all these constants are empirical.
 _MOST_SWEEPS = 24

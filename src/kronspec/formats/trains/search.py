@@ -67,7 +67,8 @@ def survey(terms: Sequence[Image]) -> Survey:
                 entries = rows @ generator.standard_normal((rows.shape[1], _PIVOTS))
             lines = entries.reshape(len(indices), -1, entries.shape[1])
             fibres.append(lines.transpose(1, 0, 2).reshape(lines.shape[1], -1))
-            chosen = _pivot_rows(entries)
+            # The last pivot is the centre, where a broad peak is likeliest.
+            chosen = np.append(_pivot_rows(entries), len(rows) - (lines.shape[1] + 1) // 2)
             products.append([part[chosen] for part in parts])
             indices = extended_indices(indices, chosen, lines.shape[1])
     return Survey(fibres, indices[0])
@@ -83,7 +84,7 @@ def _survey_of_product(term: Image) -> Survey:
 
 def _pivot_rows(matrix: Array) -> Array:
     """The first rows that complete pivoting takes. If the rank runs out, others fill in."""
-    remainder, rows = matrix.copy(), []
+    remainder, rows = matrix.copy(), list[int]()
     noise = EPS * np.abs(matrix).max()
     for _ in range(min(_PIVOTS, *matrix.shape)):
         row, column = divmod(int(np.abs(remainder).argmax()), matrix.shape[1])

@@ -72,7 +72,7 @@ def eigs(
     k : int
         How many, counting a repeated eigenvalue as often as it occurs.
     target : float or complex
-        It may be an eigenvalue itself.
+        It may be an eigenvalue itself. With format="tt" the lowest k are found instead.
     B : operator or data, default Id
         Of no higher order than L.
 

@@ -59,19 +59,20 @@ def solve(
         Where Newton's method starts. By default that is 0, and if that fails 1.
     bc : condition or list or dict, default Dirichlet(0)
         One condition or a list for every face, or a dict of those keyed by "x-", "x+", "x"
-        (both faces), likewise y and z, and "*" (the rest).
+        (both faces), likewise y and z, and "*" (the rest). A number, as in "3-", names any axis.
     box : list of (low, high), default [-1, 1]³
-        Its length, 1 to 3, is the dimension.
+        Its length is the dimension: 1 to 3, or any for format="tt".
     degree : int or one for each axis, optional
         By default each axis's degree is raised until `tol` is reached.
     tol : float, default 1e-12
         The error to aim for, relative to the size of the solution.
     max_degree : int or one for each axis, optional
         Where raising the degree stops. By default that is 256 in 3-D, 2048 in 2-D, and 16384 in
-        1-D or for format="tucker". It is at most 512 for a piece, and 1024 under a coefficient
-        that needs a degree above 256.
-    format : {"full", "tucker"}
-        How the coefficients are stored.
+        1-D or for format="tucker". It is at most 512 for a piece or a train, and 1024 under a
+        coefficient that needs a degree above 256.
+    format : {"full", "tucker", "tt"}
+        How the coefficients are stored: all of them, or in low rank, for high degrees or for many
+        dimensions.
     preconditioner : operator, optional
         An approximation of L to precondition with, in place of the automatic one.
     breaks : "auto" or dict, optional

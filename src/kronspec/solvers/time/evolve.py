@@ -23,8 +23,8 @@ from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
 from ..accuracy import Accuracy
-from ..system.attempt import most_doubtful
 from ..discretization import limit_ranks
+from ..system.attempt import most_doubtful
 from ..system.entry import as_single, read_system
 from ..system.evolution import Evolution
 from ..system.jacobian import option_defaults as system_defaults

@@ -36,8 +36,8 @@ _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
 # others, which is about the dimension times the degree.
 _PATIENCE = 3 * 400
 _LEAST_PATIENCE = 64
-# Unless both degree and tol are given, sweeps first go to this tolerance. They go on, by at most that factor
-# at a time, until their error is this share of the one that decay suggests.
+# Unless both degree and tol are given, sweeps first go to this tolerance. They go on, by at most
+# that factor at a time, until their error is this share of the one that decay suggests.
 _FIRST_TOL, _USEFUL_SHARE = 1e-4, 1e-2
 _SWEEPS_COST = 4  # about the work of sweeps, where that of a direct solve is 1
 
@@ -72,7 +72,12 @@ class TrainDriver(ABC):
             attempt = TrainAttempt(self, space, self._solutions(tol))
             attempt.cost = 1 if self.is_direct else _SWEEPS_COST
             accuracy = attempt.accuracy
-            useful = max(_USEFUL_SHARE * accuracy.truncation / (accuracy.scale or 1), self.solver_tol)
+            attempt.is_hopeless = (
+                bool(accuracy.disagreements) and max(space.degree) >= _LEAST_PATIENCE
+            )
+            useful = max(
+                _USEFUL_SHARE * accuracy.truncation / (accuracy.scale or 1), self.solver_tol
+            )
             if tol <= useful:
                 self._rough_tol = tol * _USEFUL_SHARE  # the next degree will gain at least that
                 return attempt

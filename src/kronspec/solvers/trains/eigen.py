@@ -95,7 +95,9 @@ class _EigenDriver(TrainDriver):
         self.pairs = pairs = from_root(space.comm, find)
         solutions = []
         for unknowns in pairs.unknowns:
-            u = Field(space, from_root(space.comm, partial(self._function, unknowns)).on(space.comm))
+            u = Field(
+                space, from_root(space.comm, partial(self._function, unknowns)).on(space.comm)
+            )
             accuracy = self.accuracy(u, self.problem.needs, pairs.error)
             solutions.append(Solution(u, accuracy, pairs.method, pairs.iterations, 0.0, 0.0))
         return solutions
@@ -124,7 +126,9 @@ class _EigenDriver(TrainDriver):
         lines, found = self.problem.symbol.lines or [], {}
         keys = [(axis, line.tobytes()) for axis, line in zip(discrete.axes, lines)]
         for key, line in dict(zip(keys, lines)).items():
-            found[key] = _modes(self.problem.sign * key[0].matrices(line[None, ..., None])[0, ..., 0])
+            found[key] = _modes(
+                self.problem.sign * key[0].matrices(line[None, ..., None])[0, ..., 0]
+            )
         return [found[key] for key in keys]
 
     def _of_axes(self, discrete: DiscreteTrainProblem) -> _Pairs:
@@ -138,14 +142,18 @@ class _EigenDriver(TrainDriver):
         values = _real_if_it_is(self.problem.sign * sums / self._density)
         return _Pairs(values, unknowns, "direct (each axis's own eigenproblem)", 1, EPS)
 
-    def _purified(self, discrete: DiscreteTrainProblem, given: list[TensorTrain]) -> list[TensorTrain]:
+    def _purified(
+        self, discrete: DiscreteTrainProblem, given: list[TensorTrain]
+    ) -> list[TensorTrain]:
         """Products of the axes' modes, with each factor projected onto the nearest finer mode."""
         modes, found = self._axis_modes(discrete), []
         for train, row in zip(given, self._indices):
             factors = []
             for core, (values, vectors), i in zip(train.cores, modes, row):
                 near = np.abs(values - values[i]) <= _CLUSTER * np.abs(values[: i + 2]).max()
-                factors.append(vectors[:, near] @ np.linalg.lstsq(vectors[:, near], core.ravel(), None)[0])
+                factors.append(
+                    vectors[:, near] @ np.linalg.lstsq(vectors[:, near], core.ravel(), None)[0]
+                )
             found.append(TensorTrain.of_vectors(factors))
         return found
 
@@ -157,7 +165,9 @@ class _EigenDriver(TrainDriver):
         start = [resized(train, discrete.shape) for train in self._start]
         solver = LocalEPS(options, _is_symmetric(stiffness), self._is_weighted)
         solver.cold_steps = 0 if start else len(discrete.shape)
-        sweeps = Sweeps([stiffness, mass], None, start or _smooth_trains(discrete.shape, self._count))
+        sweeps = Sweeps(
+            [stiffness, mass], None, start or _smooth_trains(discrete.shape, self._count)
+        )
         max_rank = discrete.space.format.max_rank
         self._start, change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
         solver.require_real()
@@ -182,7 +192,10 @@ class _EigenDriver(TrainDriver):
         """An eigenfunction's coefficients, for unit norm."""
         discrete = self.discrete
         # The unknowns have the root mean square, and each axis takes its own side's share.
-        widths = [np.eye(n) / math.sqrt(2 * side.half_width) for n, side in zip(discrete.shape, self.problem.box)]
+        widths = [
+            np.eye(n) / math.sqrt(2 * side.half_width)
+            for n, side in zip(discrete.shape, self.problem.box)
+        ]
         unit = (unknowns * (1 / unknowns.norm())).truncated(TRUNCATION_SHARE * self.pairs.error)
         samples = discrete.samples(unit.mode_products(widths))
         train = discrete.coefficients(samples)
@@ -222,7 +235,10 @@ def _is_symmetric(matrices: list[Array]) -> bool:
     generator, shape = np.random.default_rng(0), [matrix.shape[1] for matrix in matrices]
     nudge = 1 / math.sqrt(len(shape))  # so that two such products are far from orthogonal
     u, v = (
-        [np.eye(1, n)[0] + nudge * generator.standard_normal(n) / 2.0 ** np.arange(n) for n in shape]
+        [
+            np.eye(1, n)[0] + nudge * generator.standard_normal(n) / 2.0 ** np.arange(n)
+            for n in shape
+        ]
         for _ in range(2)
     )
     forms = []
@@ -244,7 +260,7 @@ def _nearest(u: TensorTrain, value: float, pairs: _Pairs) -> TensorTrain:
     # They differ in the core at one end only.
     cores = list(cluster[0].cores)
     end = -1 if np.array_equal(cluster[-1].cores[0], cores[0]) else 0
-    cores[end] = sum(w * train.cores[end] for w, train in zip(weights, cluster))
+    cores[end] = np.tensordot(weights, [train.cores[end] for train in cluster], 1)
     return TensorTrain(cores)
 
 

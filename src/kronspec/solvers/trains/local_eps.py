@@ -31,7 +31,9 @@ _RTOL, _MOST_ITERATIONS = 1e-2, 60
 _RESIDUAL_NOISE = 300 * EPS  # relative to the eigenvalues
 # A problem up to so many times the block's width, plus a few, is too small for those methods.
 _DENSE_WIDTHS, _DENSE_EXTRA = 8, 40
-_GAIN = 1e-7  # other vectors must lower the eigenvalues by this share, or a tie would make them drift
+_GAIN = (
+    1e-7  # other vectors must lower the eigenvalues by this share, or a tie would make them drift
+)
 _MOST_COMPLEX_STEPS = 40  # in a row, after which complex eigenvalues are no passing effect
 _TIE = 1e-10  # eigenvalues that agree to this, relatively, are equal
 _DEPENDENT = 1e-7  # a unit vector this near to the span of others adds only rounding errors
@@ -101,7 +103,10 @@ class LocalEPS(LocalSolver):
             nearby = laplace_like(matrices, floor - sums[0])
             found = self._iterated(operators, nearby, best.block, goal)
             best = best if found is None else self._ritz_pairs(operators, found, count)
-        self.values, self._complex_steps = best.values, 0 if best.is_real else self._complex_steps + 1
+        self.values, self._complex_steps = (
+            best.values,
+            0 if best.is_real else self._complex_steps + 1,
+        )
         if self._complex_steps > _MOST_COMPLEX_STEPS:
             self.require_real()
         return best.block, np.array([np.ones(count), -best.values])
@@ -119,9 +124,7 @@ class LocalEPS(LocalSolver):
         basis, columns = (np.linalg.qr(b.reshape(-1, b.shape[-1]))[0] for b in (other, block))
         return float(np.linalg.norm(columns - basis @ (basis.T @ columns)))
 
-    def _ritz_pairs(
-        self, operators: Sequence[LocalOperator], block: Array, count: int
-    ) -> _Ritz:
+    def _ritz_pairs(self, operators: Sequence[LocalOperator], block: Array, count: int) -> _Ritz:
         """The lowest pairs within the span of a block."""
         columns = block.reshape(-1, block.shape[-1])
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
@@ -130,7 +133,9 @@ class LocalEPS(LocalSolver):
         kept = sigma > _DEPENDENT * sigma[0]
         basis = columns @ (mixtures[kept].T / sigma[kept])
         shaped = basis.reshape(*block.shape[:3], -1)
-        image, weighted = [*(one.times(shaped).reshape(basis.shape) for one in operators), basis][:2]
+        image, weighted = [*(one.times(shaped).reshape(basis.shape) for one in operators), basis][
+            :2
+        ]
         a, b = basis.T @ image, basis.T @ weighted
         is_real = True
         if self._is_symmetric:
@@ -145,7 +150,9 @@ class LocalEPS(LocalSolver):
         values, vectors = values[:count], vectors[:, :count]
         vectors = vectors / np.linalg.norm(vectors, axis=0)
         residual = np.linalg.norm(image @ vectors - weighted @ (vectors * values), axis=0).max()
-        return _Ritz(values, (basis @ vectors).reshape(*block.shape[:3], -1), float(residual), is_real)
+        return _Ritz(
+            values, (basis @ vectors).reshape(*block.shape[:3], -1), float(residual), is_real
+        )
 
     def _dense_pairs(self, operators: Sequence[LocalOperator], block: Array) -> _Ritz:
         """The lowest pairs of a small problem. Of a tie for the last, those nearest to a block."""
@@ -156,7 +163,9 @@ class LocalEPS(LocalSolver):
         tied, first = vectors[..., is_tied], int(is_tied.argmax())
         overlaps = np.tensordot(tied, block, ([0, 1, 2], [0, 1, 2]))
         nearest = tied @ np.linalg.svd(overlaps)[0][:, : count - first]
-        return self._ritz_pairs(operators, np.concatenate([vectors[..., :first], nearest], -1), count)
+        return self._ritz_pairs(
+            operators, np.concatenate([vectors[..., :first], nearest], -1), count
+        )
 
     def _iterated(
         self,
@@ -217,4 +226,4 @@ def _nearby_operator(operators: Sequence[LocalOperator], core: Array) -> tuple[l
     """The symmetric part of the mean field of A, over the mean of B."""
     matrices, shift = operators[0].mean_field(core)
     density = np.vdot(core, operators[1].times(core)) / np.vdot(core, core) if operators[1:] else 1
-    return [(matrix + matrix.T) / (2 * density) for matrix in matrices], shift.real / density
+    return [(matrix + matrix.T) / (2 * density) for matrix in matrices], float(shift.real / density)

@@ -50,7 +50,9 @@ class _Solved(NamedTuple):
 def solve_train(L: Any, f: Any, bc: Any, request: Request, options: SolverOptions) -> Field:
     """`solve`, for format="tt". The options must be active. Collective."""
     driver = _StationaryDriver(TrainProblem(L, bc, request, source=f), options)
-    last, cause = driver.refined(request, [] if request.degree else driver.needs(request.max_degree))
+    last, cause = driver.refined(
+        request, [] if request.degree else driver.needs(request.max_degree)
+    )
     (solution,) = last.solutions
     solution.residual, solution.misfit = driver.residual(), driver.misfit(solution.field)
     solution.accuracy.warn(request.tol, request.must_meet_tol, cause)
@@ -80,6 +82,7 @@ class _StationaryDriver(TrainDriver):
         accuracy = self.accuracy(u, self.needs(space.degree), solved.error)
         data = [one for one in self._interpolants(space.degree) if all(one.is_decayed)]
         accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
+        accuracy.disagreements = self._boundary.disagreements
         return [Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)]
 
     def references_on(self, finer: Space, attempt: TrainAttempt, tol: float) -> list[TensorTrain]:
@@ -93,15 +96,23 @@ class _StationaryDriver(TrainDriver):
 
         def relative() -> float:
             rhs, own = discrete.tested(forcing, solved.is_direct), discrete.axis_matrices()
-            matrices = sum_cores(own, [np.eye(len(a)) for a in own]) if own and solved.is_direct else discrete.matrices(self.problem.symbol)
+            matrices = (
+                sum_cores(own, [np.eye(len(a)) for a in own])
+                if own and solved.is_direct
+                else discrete.matrices(self.problem.symbol)
+            )
             unknowns = discrete.tested(discrete.coefficients(solved.samples))
             balanced = _first_unknown(discrete) * solved.imbalance - rhs
             residual = survey([Image(balanced.cores), Image(unknowns.cores, matrices)])
-            return residual.largest / (rhs.largest_entry() or 1.0)
+            # Where the lift all but solves the problem, the terms of b cancel.
+            least = self._boundary.least_scale * sum(self.problem.symbol.sizes.values())
+            return residual.largest / (max(rhs.largest_entry(), least) or 1.0)
 
         return from_root(discrete.space.comm, relative)
 
-    def _with_lift(self, discrete: DiscreteTrainProblem, solved: _Solved, tol: float) -> TensorTrain:
+    def _with_lift(
+        self, discrete: DiscreteTrainProblem, solved: _Solved, tol: float
+    ) -> TensorTrain:
         """The solution's coefficients; of mean zero, if its level is free."""
         terms = [solved.samples]
         if discrete.lift is not None:
@@ -115,7 +126,9 @@ class _StationaryDriver(TrainDriver):
 
         return from_root(discrete.space.comm, coefficients)
 
-    def _solved(self, discrete: DiscreteTrainProblem, tol: float, options: SolverOptions) -> _Solved:
+    def _solved(
+        self, discrete: DiscreteTrainProblem, tol: float, options: SolverOptions
+    ) -> _Solved:
         forcing = discrete.forcing
         solved = self._by_exponentials(discrete, forcing, tol)
         if solved is None:
@@ -152,7 +165,11 @@ class _StationaryDriver(TrainDriver):
         return _Solved(found[0], method, True, 1, tol, imbalance)
 
     def _by_sweeps(
-        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, tol: float, options: SolverOptions
+        self,
+        discrete: DiscreteTrainProblem,
+        forcing: TensorTrain,
+        tol: float,
+        options: SolverOptions,
     ) -> tuple[_Solved, TensorTrain]:
         symbol, rhs = self.problem.symbol, discrete.tested(forcing)
         matrices, level = discrete.matrices(symbol), 0.0
@@ -161,9 +178,9 @@ class _StationaryDriver(TrainDriver):
             level = self.problem.sign * max(symbol.sizes.values())
             matrices = _plus_first_unknown(matrices, level)
         start = rhs * 0.0 if self._unknowns is None else resized(self._unknowns, discrete.shape)
-        least = self._boundary.least_scale
-        least = least and discrete.lift and min(least, discrete.tested(discrete.lift).norm())
-        solver, max_rank = LocalKSP(options, least or 0.0), discrete.space.format.max_rank
+        lift = discrete.tested(discrete.lift).norm() if discrete.lift else 0.0
+        least = min(self._boundary.least_scale, lift)
+        solver, max_rank = LocalKSP(options, least), discrete.space.format.max_rank
         sweeps = Sweeps([matrices], rhs, [start])
         (unknowns,), change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
         if not change <= max(STALLED_ERROR, tol):
@@ -173,8 +190,12 @@ class _StationaryDriver(TrainDriver):
             )
         method = f"{count} AMEn sweeps, {solver.method}"
         imbalance = level * unknowns.first_entry()
-        samples = discrete.samples(unknowns.truncated(TRUNCATION_SHARE * tol * max(unknowns.norm(), solver.least_norm)))
-        return _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance), unknowns
+        samples = discrete.samples(
+            unknowns.truncated(TRUNCATION_SHARE * tol * max(unknowns.norm(), solver.least_norm))
+        )
+        return _Solved(
+            samples, method, False, solver.iterations, max(change, tol), imbalance
+        ), unknowns
 
     def _require_balance(
         self, discrete: DiscreteTrainProblem, forcing: TensorTrain, solved: _Solved

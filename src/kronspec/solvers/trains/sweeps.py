@@ -15,7 +15,12 @@ import numpy as np
 from ..._types import Array
 from ...basis.decay import EPS
 from ...formats.scaling import scaled_norm
-from ...formats.trains.matrices import half_image, next_interface, projected_image, reversed_matrices
+from ...formats.trains.matrices import (
+    half_image,
+    next_interface,
+    projected_image,
+    reversed_matrices,
+)
 from ...formats.trains.rounding import Cores, reversed_cores
 from ...formats.trains.train import TensorTrain
 from ...formats.tucker import truncated_left_svd
@@ -47,7 +52,7 @@ class LocalSolver(ABC):
     def improve(
         self, operators: Sequence[LocalOperator], rhs: Array | None, block: Array, tol: float
     ) -> tuple[Array, Array]:
-        """A better block, and the weights w of its residual, rhs + Σ_m w[m] · operators[m] block."""
+        """A better block, and the w in its residual, rhs + Σ_m w[m] · operators[m] block."""
 
     @abstractmethod
     def distance(self, block: Array, other: Array) -> float:
@@ -141,7 +146,9 @@ class Sweeps:
         basis, carried = _split(block, cutoff)
         kept = np.tensordot(basis, carried, 1).reshape(block.shape)
         followed = self._residual(k, self._on_z, kept, weights)
-        self._z[k] = _leading_directions(followed).reshape(len(self._on_z[0][k]), block.shape[1], -1)
+        self._z[k] = _leading_directions(followed).reshape(
+            len(self._on_z[0][k]), block.shape[1], -1
+        )
         added = _leading_directions(self._residual(k, self._on_x, kept, weights))
         enriched = np.linalg.qr(np.hstack([basis, added]))[0]
         self._x[k] = enriched.reshape(*block.shape[:2], -1)
@@ -196,7 +203,9 @@ def _random_train(shape: Sequence[int]) -> Cores:
     """Cores that are orthonormal from the last on, and mostly made of the lowest functions."""
     generator, cores, rank = np.random.default_rng(0), [], 1
     for n in shape[::-1]:
-        entries = generator.standard_normal((rank, n, _RESIDUAL_RANK)) / 2.0 ** np.arange(n)[:, None]
+        entries = (
+            generator.standard_normal((rank, n, _RESIDUAL_RANK)) / 2.0 ** np.arange(n)[:, None]
+        )
         cores.append(_orthonormal(entries)[0])
         rank = cores[-1].shape[2]
     return reversed_cores(cores)

@@ -19,10 +19,10 @@ from ....formats.tucker_sum import require_low_rank, rounded_sum, tucker_from_ro
 from ....parallel.messages import broadcast
 from ...discretization import discretize
 from ...estimator.attempt import Solution
-from ..choice import integrator_on, quiet_options, run_to
-from ..growth import run_growth_bound
 from ...stationary.core_solver import refuse_full_format_options
 from ...stationary.low_rank_solver import required_preconditioning_operator
+from ..choice import integrator_on, quiet_options, run_to
+from ..growth import run_growth_bound
 from ..integrator import Course, Integrator
 from .basis_search import Bases, BasisSearch
 from .core_problem import CoreProblem
