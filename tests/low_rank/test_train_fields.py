@@ -63,6 +63,24 @@ def test_a_cross_finds_both_of_two_peaks():
     assert [u(*[at] * 12) for at in (2, -2)] == pytest.approx([1, 0.01], abs=1e-9)
 
 
+def test_features_on_a_background_are_found_in_corners_and_where_a_field_has_them():
+    assert ks.Field.interpolate(lambda *x: 1 + math.prod(x), **cube(60, (0, 1)))(
+        *[1] * 60
+    ) == pytest.approx(2)
+    peak = ks.Separable([[lambda x: np.exp(-30 * (x - 0.5) ** 2)] * 10])
+    u = ks.Field.interpolate(peak, **cube(10))
+    assert np.cos(u / 4)(*[0.5] * 10) == pytest.approx(np.cos(1 / 4), abs=1e-11)
+
+
+def test_a_vectorized_function_may_return_an_int():
+    ramp = np.vectorize(lambda *x: 1 + x[0] ** 3 if x[0] > 0 else 1)
+    assert ks.Field.interpolate(ramp, tol=1e-3, **cube(4))(1, 0, 0, 0) == pytest.approx(2, abs=1e-3)
+
+
+def test_a_norm_needs_no_square_of_the_volume():
+    assert ks.Field.interpolate(1, **cube(100, (0, 1e4))).norm() == pytest.approx(1e200)
+
+
 @pytest.mark.processes(2)
 @pytest.mark.parametrize(
     "written",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from launch import run
 from many_axes import chain_of_oscillators, cosines, cube, error, slope, wave
 from scipy.special import erfc
 
@@ -162,6 +163,33 @@ def test_a_chain_of_oscillators_has_the_gaussian_ground_state():
     assert error(u, exact) < 3 * u.report.error_estimate < 3e-5 * peak
 
 
+def test_the_ground_state_of_a_narrow_well_is_found_beside_a_broad_one():
+    well = lambda at, rate, depth: [
+        lambda x: -depth * np.exp(-rate * (x - at) ** 2),
+        *[lambda x: np.exp(-rate * (x - at) ** 2)] * 3,
+    ]
+    narrow, broad = well(0.5, 30, 650), well(-0.4, 3, 200)
+    alone, both = (
+        ks.eigs(ks.Separable(v) - LAP, 1, tol=1e-2, **cube(4))[0]
+        for v in ([narrow], [narrow, broad])
+    )
+    # A further well can only lower it, and this one is far away.
+    assert alone - 1 < both <= alone + 0.01 < -180
+
+
+def test_a_job_ends_after_sweeps_for_eigenvalues():
+    script = """
+import kronspec as ks
+H = ks.x * ks.y - ks.laplacian(2)
+print(ks.eigs(H, 1, box=[(-1, 1)] * 2, tol=1e-6, format="tt")[0][0] < 5)
+"""
+    assert run("-c", script, processes=2).stdout.count("True") == 2
+
+
+def test_the_degree_rises_until_the_corners_meet_the_tolerance():
+    assert ks.solve(-laplacian(10), 1, tol=1e-6, **cube(10)).report.resolved
+
+
 def test_the_sweeps_find_excited_states():
     H, energies = chain_of_oscillators(4)
     values, _ = ks.eigs(H, 3, tol=1e-4, **cube(4, (-7, 7)))
@@ -191,7 +219,7 @@ def test_complex_eigenvalues_are_not_passed_off_as_real():
 
 def test_a_problem_file_has_numbered_coordinates_and_faces():
     text = """
-        equation = "-lap(u) = 2*sin(x0 + x4)"
+        equation = "-lap(u) - u_x4x4 = 3*sin(x0 + x4)"
         box = [[0, 1], [0, 1], [0, 1], [0, 1], [0, 2]]
         format = "tt"
         exact = "sin(x + x4)"

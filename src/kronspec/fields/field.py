@@ -42,6 +42,7 @@ from .request import Request
 from .sampling.data import Data, TensorData
 from .space import Space
 from .trains.interpolation import interpolate_train
+from .trains.values import norm_of
 from .views import plot
 
 
@@ -196,6 +197,8 @@ class Field(TensorData):
     def norm(self) -> float:
         """The L² norm over the box."""
         with self._collective("norm"):
+            if isinstance(self._tensor, TensorTrain):
+                return norm_of(self._tensor, self.box)
             unit = power_of_two_near(self._tensor.norm())
             scaled = self._tensor * (1 / unit)
             moments = scaled.mode_products([basis.gram_product for basis in self._space.bases])

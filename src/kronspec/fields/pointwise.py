@@ -10,6 +10,7 @@ from ..basis.decay import EPS, resolving_degree
 from ..basis.interface import Basis
 from ..errors import BREAKS_ADVICE, warn_inaccurate
 from ..formats.tensor import Tensor
+from ..formats.trains.train import TensorTrain
 from ..parallel.messages import broadcast
 from .approximation import degree_to_confirm, require_memory
 from .box import Box
@@ -54,6 +55,10 @@ class Pointwise(TensorData):
 
     def _low_rank_on(self, grid: Grid) -> None:
         return None
+
+    def _trains(self) -> list[TensorTrain]:
+        found = (a._train_on(self.box) for a in self._operands if isinstance(a, TensorData))
+        return [train for train in found if train is not None]
 
     def _of(self, values: Sequence[Any]) -> Any:
         with np.errstate(all="ignore"):  # the sampler names the point where one is not finite

@@ -101,8 +101,10 @@ class Request:
 
     def require_full_format(self, feature: str) -> None:
         if self.format.is_low_rank:
+            limit = f", which has up to {MAX_GRID_DIMENSION} dimensions"
             raise ProblemError(
                 f"format={self.format.name!r} cannot take {feature}: use the full format"
+                + limit * (len(self.box) > MAX_GRID_DIMENSION)
             )
 
     def refuse_train(self, caller: str) -> None:

@@ -114,6 +114,6 @@ def require_low_rank(ranks: Sequence[int], limit: int, what: str) -> None:
     if max(ranks) > limit:
         raise ProblemError(
             f"{what} is not of low rank: its ranks {tuple(ranks)} pass the limit of {limit} "
-            "(-kronspec_max_rank). Use a larger tol or, in up to three dimensions, the full "
-            "format, format='full'"
+            "(-kronspec_max_rank). Use a larger tol if the call has one or, in up to three "
+            "dimensions, the full format, format='full'"
         )

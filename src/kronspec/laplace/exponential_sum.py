@@ -121,9 +121,8 @@ class ExponentialSum:
         The other results are the weights that undo the thinning, and the largest value there.
         """
         shape, generator = tuple(map(len, outputs)), np.random.default_rng(0)
-        centres = [peak, np.array(shape) // 2]
-        around = [points_around(centre, shape, _PROBES // 2, generator) for centre in centres]
-        points, change, start_tol = np.vstack([*centres, *around]), math.inf, tol
+        points = points_around(np.array([peak, np.array(shape) // 2]), shape, _PROBES, generator)
+        change, start_tol = math.inf, tol
         fewer, last = None, np.zeros(0)
         for steps in _STEPS_PER_DOUBLING:
             with np.errstate(over="ignore", invalid="ignore"):

@@ -117,7 +117,10 @@ def _as_kronspec_error(error: Any) -> Exception:
     if error.ierr in _FILE_ERRORS:
         return ProblemError(f"PETSc cannot use a file that an option names: {message}")
     if "python" in message:  # PETSc names the Mat type that lacks an operation
-        message += " (a PC that needs the matrix's entries needs -kronspec_mat_type aij)"
+        message += (
+            " (a PC that needs the matrix's entries needs -kronspec_mat_type aij, "
+            "in the full format)"
+        )
     return ProblemError(f"PETSc refused the options: {message}")
 
 

@@ -1,6 +1,8 @@
 """From the parser's syntax to the expression tree: what each name and operation stands for."""
 
+import re
 from collections.abc import Callable, Iterable
+from functools import reduce
 
 from ..equations.expression import (
     EIGENVALUE,
@@ -228,6 +230,12 @@ class Evaluator:
         # In few dimensions, x1 is likelier to be meant as x.
         if name in numbered and len(numbered) > MAX_GRID_DIMENSION:
             return Coordinate(numbered.index(name))
+        stem, _, along = word.rpartition("_")
+        axes = re.findall(r"x\d+", along)
+        is_numbered = axes and "".join(axes) == along and {*axes} <= {*numbered}
+        if is_numbered and len(numbered) > MAX_GRID_DIMENSION and stem in self._unknowns.names:
+            symbol: Expression = self._unknowns.symbols[stem]
+            return reduce(self._algebra.derivative, map(numbered.index, axes), symbol)
         if name in IDENTITY:
             return self._algebra.identity()
         if (word in NORMAL) and self._face is not None:

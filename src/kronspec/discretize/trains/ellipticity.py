@@ -66,7 +66,10 @@ def _direction(coefficient: TensorTrain | None, what: str) -> complex:
         values = np.concatenate(surveyed([coefficient], shape).fibres, axis=None)
     largest = values[np.abs(values).argmax()]
     if not largest or (values / largest).real.min() <= _ROUNDING:
-        raise ProblemError(f"{what} vanishes or changes sign in the box, and {_ADVICE}")
+        raise ProblemError(
+            f"{what} vanishes or changes sign in the box, or spans over twelve digits, "
+            f"and {_ADVICE}"
+        )
     return largest / abs(largest)
 
 
@@ -98,7 +101,7 @@ def _check_mixed_terms(symbol: Symbol, sign: float) -> None:
     if all(2 in key for key in terms):
         return
     points = fresh_points(next(iter(terms.values())), _POINTS)
-    form = np.zeros((_POINTS, len(axes), len(axes)))
+    form = np.zeros((len(points), len(axes), len(axes)))
     for key, train in terms.items():
         rows = [chebyshev.vandermonde(x, n - 1) for x, n in zip(points.T, train.shape)]
         i, j = (i for i, axis in enumerate(axes) for _ in range(key[axis]))

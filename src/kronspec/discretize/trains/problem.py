@@ -1,5 +1,6 @@
 """An equation on a box of any dimension: all that does not depend on the degree."""
 
+from collections.abc import Mapping
 from functools import partial, reduce
 from typing import Any
 
@@ -10,6 +11,7 @@ from ...equations.conditions import Constraint, assign_constraints
 from ...equations.operators import Operator
 from ...equations.strong_form import DataFactor, orders_along
 from ...errors import Caution, ProblemError, brief
+from ...fields.box import MAX_GRID_DIMENSION
 from ...fields.request import Request
 from ...fields.sampling.delta import Delta
 from ...fields.trains.arithmetic import product_of_trains
@@ -60,6 +62,11 @@ class TrainProblem:
             self.orders = orders_of(operator, self.dim, "L")
             if mass is not None:
                 require_lower_orders(orders_of(mass, self.dim, "B"), self.orders, "B")
+            if self.orders[MAX_GRID_DIMENSION - 1 :][:2] == (2, 0) and not isinstance(bc, Mapping):
+                raise ProblemError(
+                    f"L has no derivative along axis {MAX_GRID_DIMENSION}: laplacian and div_grad "
+                    f"take dim={self.dim}, and an axis that is a parameter takes [] in bc"
+                )
             self.constraints = assign_constraints(bc, self.orders)
             self._refuse_what_trains_lack(request, source)
         rows = [(c.place, c.row) for own in self.constraints for c in own]

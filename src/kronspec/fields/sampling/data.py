@@ -109,6 +109,10 @@ class TensorData(Tabulated):
         """The coefficients, or None if the data is not a train or the box differs."""
         return None
 
+    def _trains(self) -> list[TensorTrain]:
+        """The coefficients of the trains that it is a function of."""
+        return []
+
 
 class Series:
     """A function of one variable from its coefficients, which every process holds."""

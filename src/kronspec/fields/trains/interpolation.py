@@ -33,6 +33,7 @@ _CROSS_SHARE, _TAIL_SHARE = 1 / 10, 1 / 10
 _FRESH_POINTS, _FRESH_GRID = 1000, 1009
 # Decay has deceived if the error there is this many times what it and the cross led one to expect.
 _DECEIVED = 100
+_UNRESOLVED = 1e-2  # a relative error above which data may have features that a solve would miss
 _UNSEEN = 2  # the largest error in the box over that at the points of a check. Empirical.
 _ATTAINABLE = 100 * EPS  # an interpolant is resolved at this relative error, whatever the tolerance
 
@@ -54,7 +55,9 @@ class Interpolant(NamedTuple):
 
     @property
     def needed_degree(self) -> list[int | None]:
-        return [n - 1 if fits else None for n, fits in zip(self.train.shape, self.is_decayed)]
+        """For each axis. That of rough data is low, since a finer space samples it again."""
+        rough = None if self.relative_error > _UNRESOLVED else _FIRST_DEGREE
+        return [n - 1 if fits else rough for n, fits in zip(self.train.shape, self.is_decayed)]
 
 
 class TrainData:
@@ -72,6 +75,15 @@ class TrainData:
         require_same(space.comm, **{label: (kind, isinstance(data, Separable | TensorData))})
         self.label, self.face, self._space, self._cautions = label, face, space, cautions
         self._sample = PointSampler(data, label, space.comm)
+        # Reference points where a feature is likely: the centre, two corners, and those of any
+        # fields that the data is made of.
+        self._hints = np.outer([0, -1, 1], np.ones(space.dim))
+        self._least_degree = [_FIRST_DEGREE] * space.dim
+        for train in data._trains() if isinstance(data, TensorData) else ():
+            self._hints = np.vstack(
+                [self._hints, from_root(space.comm, partial(extreme_points, train))]
+            )
+            self._least_degree = [*map(max, self._least_degree, train.shape)]
         self._resolved: dict[float, Interpolant] = {}  # by tolerance
 
     @property
@@ -148,6 +160,7 @@ class TrainData:
             values, cross_error = train_cross(
                 lambda indices, grid=grid: self.values([x[i] for x, i in zip(grid, indices)]),  # type: ignore[misc]
                 tuple(map(len, grid)),
+                nearest_indices(self._hints, [len(x) for x in grid]),
                 cross_tol,
                 max_rank,
                 comm,
@@ -159,15 +172,16 @@ class TrainData:
             error = self.misfit(train)
             if all(is_decayed) and error > _DECEIVED * max(tol, cross_error) * scale:
                 is_decayed = [not most for most in limit]
+            if not all(is_decayed):
+                profiles, _ = from_root(comm, partial(peak_profiles, train))
+                tails = zip(profiles, is_decayed)
+                error = max(error, sum(truncation_error(p, scale) for p, ok in tails if not ok))
+                is_decayed = [fits or _UNSEEN * error <= tol * scale for fits in is_decayed]
             wanted = zip(degree, is_decayed, limit)
             raised = [n if fits else min(2 * n, most) for n, fits, most in wanted]
             if raised == degree:
                 break
             degree = raised
-        if not all(is_decayed):
-            profiles, _ = from_root(comm, partial(peak_profiles, train))
-            tails = (truncation_error(p, scale) for p, ok in zip(profiles, is_decayed) if not ok)
-            error = max(error, sum(tails))
         if not scale:
             self._doubt_zero()
         return Interpolant(train, scale, _UNSEEN * max(error, cross_error * scale), is_decayed)
@@ -181,13 +195,13 @@ class TrainData:
             with suppress(ProblemError):  # the cross has the last word
                 found = needed_degree(sampler, finest, tol, self.face)  # type: ignore[assignment]
                 found = [most if n is None else n for n, most in zip(found, limit)]  # type: ignore[misc]
-        least = (max(degree_to_confirm(n or 0), _FIRST_DEGREE) for n in found)
+        least = (max(degree_to_confirm(n or 0), own) for n, own in zip(found, self._least_degree))
         return [min(n, most) for n, most in zip(least, limit)]
 
     def misfit(self, train: TensorTrain) -> float:
         """The largest difference from the function of a train, at points off its grid."""
         comm = self._space.comm
-        points = list(from_root(comm, partial(fresh_points, train, _FRESH_POINTS)).T)
+        points = list(from_root(comm, partial(fresh_points, train, _FRESH_POINTS, self._hints)).T)
         rows = [chebyshev.vandermonde(x, n - 1) for x, n in zip(points, train.shape)]
         wanted = self.values(points)
         return from_root(comm, lambda: float(np.abs(train.contracted_by_rows(rows) - wanted).max()))
@@ -215,18 +229,33 @@ def trace(train: TensorTrain, face: Face | None) -> TensorTrain:
     )
 
 
-def peak_of(train: TensorTrain) -> Array:
-    """The reference point of its grid at which a function has about its largest modulus."""
-    best = surveyed([train]).peak
+def peak_of(train: TensorTrain, *others: TensorTrain) -> Array:
+    """The reference point of its grid where a function, plus any others, is about largest."""
+    best = surveyed([train, *others], train.shape).peak
     return np.array([chebyshev.points(n - 1)[i] for n, i in zip(train.shape, best)])
 
 
-def fresh_points(train: TensorTrain, count: int) -> Array:
-    """Reference points, as rows, on no usual grid and at all distances from a function's peak."""
-    angles = np.arccos(-peak_of(train)) / np.pi * _FRESH_GRID - 0.5
-    shape, generator = (_FRESH_GRID,) * len(angles), np.random.default_rng(1)
-    indices = points_around(np.rint(angles).astype(int), shape, count, generator)
-    return chebyshev.points(_FRESH_GRID - 1)[indices]
+def extreme_points(train: TensorTrain) -> Array:
+    """The reference points, as rows, where a function's real part is about least and greatest."""
+    real = train.real_part()
+    level = TensorTrain.of_vectors([np.ones(1)] * len(train.shape)) * surveyed([real]).largest
+    return np.array([peak_of(real, level * sign) for sign in (-1.0, 1.0)])
+
+
+def nearest_indices(points: Array, shape: Sequence[int]) -> Array:
+    """The multi-indices on a Chebyshev grid that are nearest to reference points."""
+    indices = np.rint(np.arccos(-points) / np.pi * shape - 0.5).astype(int)
+    return np.clip(indices, 0, np.subtract(shape, 1))
+
+
+def fresh_points(train: TensorTrain, count: int, hints: Sequence[Array] | Array = ()) -> Array:
+    """Reference points, as rows, on no usual grid and at all distances from a function's peak.
+
+    Some are about the `hints` instead.
+    """
+    shape, generator = (_FRESH_GRID,) * len(train.shape), np.random.default_rng(1)
+    places = nearest_indices(np.array([peak_of(train), *hints]), shape)
+    return chebyshev.points(_FRESH_GRID - 1)[points_around(places, shape, count, generator)]
 
 
 def space_of(train: TensorTrain, like: Space) -> Space:

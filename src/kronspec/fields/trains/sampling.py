@@ -58,6 +58,9 @@ class PointSampler:
     def __init__(self, function: Function, label: str, comm: Comm) -> None:
         self._function, self._label, self._comm = function, label, comm
         self._style = 0  # the first that has not failed
+        if isinstance(function, np.vectorize) and function.otypes is None:
+            # It would give all its values the type of the first, which may be an int.
+            self._function, self._style = function.pyfunc, _STYLES.index(_point_by_point)
         self._checked_size = math.inf if isinstance(function, Tabulated) else 0
 
     def __call__(self, points: Sequence[Array]) -> Array:

@@ -14,6 +14,7 @@ from ...basis.decay import EPS, resolving_degree
 from ...formats.tensor import AxisMap
 from ...formats.trains.search import Image, Survey, survey
 from ...formats.trains.train import TensorTrain, train_sum
+from ..box import Box
 
 _LONGEST_MATRIX = 200  # points, past which a transform goes by FFT
 _REMEMBERED_TRANSFORMS = 32
@@ -64,6 +65,14 @@ def multiplied(first: TensorTrain, second: TensorTrain) -> TensorTrain:
     shape = [m + n - 1 for m, n in zip(first.shape, second.shape)]
     product = to_values(first, shape).pointwise(to_values(second, shape))
     return chopped(to_coefficients(train_sum([product])), 0.0)[0]
+
+
+def norm_of(train: TensorTrain, box: Box) -> float:
+    """The L² norm over a box, with no square that the volume of many sides could overflow."""
+    roots = {n: np.linalg.cholesky(chebyshev.gram_product(np.eye(n))).T for n in set(train.shape)}
+    return train.mode_products(
+        [roots[n] * s.half_width**0.5 for n, s in zip(train.shape, box)]
+    ).norm()
 
 
 def surveyed(terms: Sequence[TensorTrain], shape: Sequence[int] | None = None) -> Survey:

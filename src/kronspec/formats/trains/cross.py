@@ -36,18 +36,19 @@ _SHARE_COUNTED_AS_RANK = 0.8
 
 
 def train_cross(
-    entries: Entries, shape: Shape, tol: float, max_rank: int, comm: Comm, what: str
+    entries: Entries, shape: Shape, hints: Array, tol: float, max_rank: int, comm: Comm, what: str
 ) -> tuple[TensorTrain, float]:
     """A train for a tensor that is known by its entries, and its largest error at fresh points.
 
-    That error and `tol` are relative to the largest entry. A tensor that needs more than `max_rank`
-    raises ProblemError, which calls it `what`. Collective: process 0 makes every choice.
+    That error and `tol` are relative to the largest entry. The rows of `hints` are multi-indices at
+    which a feature may hide. A tensor that needs more than `max_rank` raises ProblemError, which
+    calls it `what`. Collective: process 0 makes every choice.
     """
     generator, sweeper = np.random.default_rng(0), _Sweeper(entries, shape, tol, comm)
     cores: Cores = [np.zeros((1, n, 1)) for n in shape]
     error = math.inf
     for sweep in range(_MOST_SWEEPS + 1):
-        points = points_around(sweeper.peak, shape, _CHECK_POINTS, generator)
+        points = points_around(np.vstack([sweeper.peak, hints]), shape, _CHECK_POINTS, generator)
         values = sweeper.sample(list(points.T))
         misfits = from_root(comm, partial(_misfits, cores, points, values))
         previous, error = error, float(misfits.max()) / (sweeper.largest or 1.0)
@@ -56,7 +57,7 @@ def train_cross(
             break
         rank = max(len(core) for core in cores)
         half = max(_FEWEST_EXTRA_POINTS, int(_EXTRA_SHARE * rank)) // 2 if sweep else _FIRST_POINTS
-        extra = np.vstack([sweeper.peak, points[np.argsort(misfits)[-half:]], points[:half]])
+        extra = np.vstack([sweeper.peak, hints, points[np.argsort(misfits)[-half:]], points[:half]])
         cores = sweeper.sweep(extra, is_backward=sweep % 2 == 1, is_first=not sweep)
         ranks = [int(_SHARE_COUNTED_AS_RANK * len(core)) for core in cores]
         require_low_rank([max(ranks)], max_rank, what)
@@ -66,17 +67,21 @@ def train_cross(
     return train.on(comm), error
 
 
-def points_around(peak: Array, shape: Shape, count: int, generator: np.random.Generator) -> Array:
-    """Random multi-indices, as rows: some anywhere, and the others at all distances from a peak.
+def points_around(places: Array, shape: Shape, count: int, generator: np.random.Generator) -> Array:
+    """Random multi-indices, as rows: anywhere, or at any distance from one of some places.
 
-    In many dimensions, points that are spread evenly are all far from any one place.
+    In many dimensions, points that are spread evenly are all far from any one place. The first
+    place gets half of the others, and the places themselves are the last rows.
     """
     anywhere = generator.integers(shape, size=(count, len(shape)))
+    origins = places[
+        generator.integers(len(places), size=count) * generator.integers(2, size=count)
+    ]
     reach = generator.random((count, 1))
-    pulled = np.rint(peak + reach * (anywhere - peak)).astype(int)
-    partly = np.where(generator.random(anywhere.shape) < reach**2, anywhere, peak)
+    pulled = np.rint(origins + reach * (anywhere - origins)).astype(int)
+    partly = np.where(generator.random(anywhere.shape) < reach**2, anywhere, origins)
     kind = np.arange(count)[:, None] % 3
-    return np.select([kind == 0, kind == 1], [anywhere, pulled], partly)
+    return np.vstack([np.select([kind == 0, kind == 1], [anywhere, pulled], partly), places])
 
 
 def _misfits(cores: Cores, points: Array, values: Array) -> Array:

@@ -23,7 +23,7 @@ from ...parallel.collective import from_root
 from ..accuracy import ATTAINABLE_TOL, Accuracy
 from ..adaptivity import Adaptivity
 from ..estimator.attempt import MOST_LEFT, Attempt, Solution
-from ..estimator.decay import TRANSFORM_ROUNDING
+from ..estimator.decay import SOLVER_ROUNDING, TRANSFORM_ROUNDING
 from ..estimator.finer_space import Surveyed
 
 # A solver gets this share of the tolerance at first, and the one on the finer space this share of
@@ -107,7 +107,9 @@ class TrainDriver(ABC):
             # Under a condition on a derivative, an error at the degree mostly acts as a flux.
             gain = basis.size / 2 if any(c.row.order for c in own) else 1
             by_axis[k] = basis.truncation_error(profile, scale * (1 + error / EPS), gain)
-        is_decayed = by_axis <= max(error, ATTAINABLE_TOL) * scale / math.sqrt(space.dim)
+        # Where many faces meet, the error may be far above decay's guess. Only sweeps blur that.
+        level = min(error, SOLVER_ROUNDING) if self.is_direct else error
+        is_decayed = by_axis <= max(level, ATTAINABLE_TOL) * scale / math.sqrt(space.dim)
         for need in needs:
             is_decayed &= [n is not None and n <= own for n, own in zip(need, space.degree)]
         return Accuracy(

@@ -22,15 +22,20 @@ from ...formats.trains.train import TensorTrain
 from ...laplace.spectrum import lowest_sums
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
+from ...petsc.runtime import load_slepc
 from ..eigen.refusals import SPURIOUS
 from ..estimator.attempt import Solution
 from ..estimator.error_solver import error_options
 from .attempt import TrainAttempt, TrainDriver
 from .local_eps import LocalEPS
-from .sweeps import MONITOR, STALLED_ERROR, TRUNCATION_SHARE, Sweeps
+from .starts import in_deepest_well, lowest_together, smooth_trains
+from .sweeps import MONITOR, STALLED_ERROR, TRUNCATION_SHARE, Outcome, Sweeps
 
 # Eigenvalues that agree to this, relatively, may have their functions mixed without any error.
 _CLUSTER = 1e-6
+_SCOUTING_TOL = (
+    1e-2  # of the sweeps that tell which start leads lower; an eigenvalue gets its square
+)
 _ASYMMETRY = 1e-9  # that rounding leaves in a symmetric operator, between smooth functions
 _ROUNDING = 1e-12  # and that which it leaves in the inverse of one axis's
 
@@ -49,6 +54,7 @@ def eigs_of_train(
     L: Any, count: int, target: complex, B: Any, bc: Any, request: Request, options: SolverOptions
 ) -> tuple[Array, list[Field]]:
     """`eigs`, for format="tt". The options must be active. Collective."""
+    load_slepc()  # on every process, or they would part ways as PETSc ends
     problem = TrainProblem(L, bc, request, mass=B)
     driver = _EigenDriver(problem, count, options)
     last, cause = driver.refined(request, problem.needs)
@@ -162,14 +168,23 @@ class _EigenDriver(TrainDriver):
         if any(map(np.iscomplexobj, stiffness)):
             raise ProblemError("eigs with format='tt' takes a complex L only if it is Laplace-like")
         stiffness[0], mass[0] = self.problem.sign * stiffness[0], mass[0] / self._density
+        is_symmetric, max_rank = _is_symmetric(stiffness), discrete.space.format.max_rank
+
+        def sweep(start: list[TensorTrain], tol: float, is_cold: bool) -> tuple[Outcome, LocalEPS]:
+            solver = LocalEPS(options, is_symmetric, self._is_weighted)
+            solver.cold_steps = len(discrete.shape) * is_cold
+            sweeps = Sweeps([stiffness, mass], None, start)
+            return sweeps.run(solver, tol, max_rank, options.has(MONITOR)), solver
+
         start = [resized(train, discrete.shape) for train in self._start]
-        solver = LocalEPS(options, _is_symmetric(stiffness), self._is_weighted)
-        solver.cold_steps = 0 if start else len(discrete.shape)
-        sweeps = Sweeps(
-            [stiffness, mass], None, start or _smooth_trains(discrete.shape, self._count)
-        )
-        max_rank = discrete.space.format.max_rank
-        self._start, change, count = sweeps.run(solver, tol, max_rank, options.has(MONITOR))
+        if is_cold := not start:
+            start = smooth_trains(discrete.shape, self._count)
+        if is_cold and (well := in_deepest_well(discrete)) is not None:
+            # Sweeps only go downhill, and a smooth start would never feel a narrow well.
+            runs = [sweep(own, max(tol, _SCOUTING_TOL), True) for own in (start, [well])]
+            start = lowest_together([(solver.values, found.trains) for found, solver in runs])
+            is_cold = False
+        (self._start, change, count), solver = sweep(start, tol, is_cold)
         solver.require_real()
         if not change <= max(STALLED_ERROR, tol):
             raise ConvergenceError(
@@ -217,17 +232,6 @@ def _modes(matrix: Array) -> tuple[Array, Array]:
 
 def _real_if_it_is(array: Array) -> Array:
     return array if array.imag.any() else array.real
-
-
-def _smooth_trains(shape: tuple[int, ...], count: int) -> list[TensorTrain]:
-    """Random trains that differ in their first cores, and lean to the lowest functions."""
-    generator = np.random.default_rng(0)
-    ranks = [count, *(min(count, math.prod(shape[k:])) for k in range(1, len(shape))), 1]
-    first, *others = (
-        generator.standard_normal((ranks[k], n, ranks[k + 1])) / 4.0 ** np.arange(n)[:, None]
-        for k, n in enumerate(shape)
-    )
-    return [TensorTrain([core[None], *others]) for core in first]
 
 
 def _is_symmetric(matrices: list[Array]) -> bool:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ...basis import chebyshev
 from ...basis.decay import EPS
 from ...discretize.trains.discrete_problem import DiscreteTrainProblem
 from ...discretize.trains.problem import DATA_SHARE, TrainProblem
@@ -16,7 +15,7 @@ from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.space import Space
 from ...fields.trains.arithmetic import train_of
-from ...fields.trains.interpolation import peak_of
+from ...fields.trains.interpolation import nearest_indices, peak_of
 from ...fields.trains.values import resized, surveyed
 from ...formats.trains.search import Image, survey
 from ...formats.trains.train import TensorTrain, sum_cores, train_sum
@@ -79,8 +78,10 @@ class _StationaryDriver(TrainDriver):
         self._last, self.is_direct = solved, solved.is_direct
         u = Field(space, self._with_lift(discrete, solved, tol).on(space.comm))
         require_low_rank([max(train_of(u).ranks)], space.format.max_rank, "the solution")
-        accuracy = self.accuracy(u, self.needs(space.degree), solved.error)
-        data = [one for one in self._interpolants(space.degree) if all(one.is_decayed)]
+        given = self._interpolants(space.degree)
+        needs = [*self.problem.needs, *([0 if ok else None for ok in d.is_decayed] for d in given)]
+        accuracy = self.accuracy(u, needs, solved.error)
+        data = [one for one in given if all(one.is_decayed)]
         accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
         accuracy.disagreements = self._boundary.disagreements
         return [Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)]
@@ -155,8 +156,7 @@ class _StationaryDriver(TrainDriver):
             imbalance = rhs.contracted([*map(_left_null_vector, matrices)]).item()
             rhs = rhs + _first_unknown(discrete) * -imbalance
         shared = {axis: axis.to_samples @ axis.functions for axis in set(discrete.axes)}
-        place = zip(peak_of(forcing), discrete.space.degree)
-        peak = np.array([np.abs(chebyshev.points(n) - x).argmin() for x, n in place])
+        peak = nearest_indices(peak_of(forcing), discrete.space.shape)
         outputs = [shared[axis] for axis in discrete.axes]
         found = inverse.solve(rhs, outputs, peak, tol, self._boundary.least_scale, comm)
         if found is None:
@@ -186,7 +186,8 @@ class _StationaryDriver(TrainDriver):
         if not change <= max(STALLED_ERROR, tol):
             raise ConvergenceError(
                 f"the sweeps did not converge: number {count} still changed the solution by "
-                f"{change:.1e}. They may fail where the operator is indefinite"
+                f"{change:.1e}. They may fail where the operator is indefinite, or where a "
+                "coefficient spans many digits"
             )
         method = f"{count} AMEn sweeps, {solver.method}"
         imbalance = level * unknowns.first_entry()
