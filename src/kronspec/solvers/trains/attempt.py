@@ -29,6 +29,8 @@ from ..estimator.finer_space import Surveyed
 # A solver gets this share of the tolerance at first, and the one on the finer space this share of
 # that, or of the error which decay suggests.
 _SOLVER_SHARE, FINER_SHARE = 1 / 10, 1 / 6
+# A solver is blamed for up to ten times its figure, but a direct one is within twice its tolerance.
+_DIRECT_BLAME = 1 / 5
 LEAST_SOLVER_TOL = 4 * EPS
 # The finer space has so many times the degree of an axis that is in doubt, and so many more.
 _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
@@ -36,6 +38,10 @@ _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
 # others, which is about the dimension times the degree.
 _PATIENCE = 3 * 400
 _LEAST_PATIENCE = 64
+_WITHIN_REACH, _LAST_STRETCH = (
+    30,
+    2.5,
+)  # so near to the tolerance, the degree may go so much further
 # Unless both degree and tol are given, sweeps first go to this tolerance. They go on, by at most
 # that factor at a time, until their error is this share of the one that decay suggests.
 _FIRST_TOL, _USEFUL_SHARE = 1e-4, 1e-2
@@ -121,7 +127,7 @@ class TrainDriver(ABC):
             is_final=False,
             rounding=TRANSFORM_ROUNDING * math.sqrt(space.dim) * scale,
             coefficients=problem.coefficient_error * scale,
-            solver=error * scale,
+            solver=error * scale * (_DIRECT_BLAME if self.is_direct else 1),
             cautions=list(dict.fromkeys(problem.cautions)),
         )
 
@@ -208,11 +214,16 @@ class _TrainAdaptivity(Adaptivity):
 
     def _next_degree(self, attempt: Attempt) -> tuple[Shape, str]:
         degree, cause = super()._next_degree(attempt)
-        if not self.keeps_axes_alike:
-            return degree, cause
-        kinds = [(b.congruence_key, most) for b, most in zip(attempt.space.bases, self._limit)]
+        space = attempt.space
+        # Axes that rise together stay equal, and so share their matrices.
+        kinds = [
+            (basis.congruence_key, most, self.keeps_axes_alike or n > basis.degree)
+            for basis, most, n in zip(space.bases, self._limit, degree)
+        ]
         highest = dict(sorted(zip(kinds, degree), key=lambda pair: pair[1]))
         return tuple(highest[kind] for kind in kinds), cause
 
     def _is_too_dear(self, space: Space, degree: Shape, cost: float) -> bool:
-        return max(degree) > max(_PATIENCE / max(space.dim, 3) / cost, _LEAST_PATIENCE)
+        patience = max(_PATIENCE / max(space.dim, 3) / cost, _LEAST_PATIENCE)
+        is_near = self._history[-1].relative <= _WITHIN_REACH * self._tol
+        return max(degree) > patience * (_LAST_STRETCH if is_near else 1)
