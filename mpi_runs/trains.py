@@ -14,8 +14,8 @@ from scipy.integrate import quad
 from scipy.special import erfc
 
 REPEATS = 1
-# For each dimension, torchTT's points and tolerances. It gains nothing from finer tolerances, but
-# for d = 100, where a loose one loses the centre.
+# For each dimension, torchTT's points and tolerances. For d = 10 its differences limit the error.
+# For d = 100 its tolerance does too, being in the Frobenius norm.
 RIVAL_RUNS = {
     10: [(15, 1e-4), (31, 1e-4), (63, 1e-5), (127, 1e-5)],
     100: [(15, 1e-8), (15, 1e-12), (31, 1e-12)],
