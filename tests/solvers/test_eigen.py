@@ -265,3 +265,12 @@ def test_options_for_another_part_of_the_spectrum_are_refused(option):
 def test_options_for_other_eigenvectors_or_regions_are_refused(option):
     with pytest.raises(ks.ProblemError, match=f"eigs takes no -{next(iter(option))}"):
         ks.eigs(-ks.laplacian(1), 2, box=[(0, 1)], options=option)
+
+
+@pytest.mark.processes(2)
+def test_an_eigenfunction_far_from_the_target_is_as_accurate_as_its_report():
+    H, square = 3 * ks.x * ks.y - ks.laplacian(2), [(-1, 1)] * 2
+    _, (near,) = ks.eigs(H, 1, box=square, degree=36)
+    _, (far,) = ks.eigs(H + 1e4, 1, box=square, tol=1e-9)
+    difference = far - near
+    assert max(difference.max(), -difference.min()) < min(1e-9, 10 * far.report.error_estimate)

@@ -11,6 +11,7 @@ from ...discretize.scales import Scales
 from ...errors import ConvergenceError, ProblemError, counted
 from ...fields.request import Request
 from ...fields.space import Space
+from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ..discretization import discretize
 from ..limits import ITERATIVE_VECTORS, require_room
@@ -28,6 +29,7 @@ _VECTORS_FOR_EACH, _KRYLOV_VECTORS = 6, 20
 _DEGREES_PER_HALF_WAVE, _LOWEST_MODE_DEGREE = 2.2, 16
 # A wave of wavenumber κ on [-1, 1] is seen from degree κ or so, and is resolved so many later.
 _WAVE_FACTOR, _WAVE_SLACK, _RESOLVING_DEGREES = 1.1, 2, 14
+_REMOTE = 30  # gaps from the target, past which the error would outrun its estimate's margin
 _ROUGHLY_RIGHT = 1e-2  # eigenvalues with a larger relative error say nothing of their distance
 # A residual is a failure if it is above this, and so many times what the errors explain.
 _FAILED_RESIDUAL, _RESIDUAL_MARGIN = 1e-3, 100
@@ -104,6 +106,13 @@ class EigenDriver:
         discrete, subspace = self._subspace_on(space)
         projection = RayleighRitz(discrete, subspace, count, target, self._spacing)
         values, solutions = projection.eigenpairs(tol)
+        if (nearer := self._nearer_target(discrete, subspace, values)) is not None:
+            del subspace, projection, solutions
+            subspace = invariant_subspace(
+                discrete, count, nearer, self._spacing, tol, self._options
+            )
+            projection = RayleighRitz(discrete, subspace, count, nearer, self._spacing)
+            values, solutions = projection.eigenpairs(tol)
         attempt = EigenAttempt(
             discrete, values, solutions, subspace, self._spacing, tol, self._options
         )
@@ -123,6 +132,24 @@ class EigenDriver:
         )
         attempt.cost = count * (_DIRECT_COST if subspace.is_direct else _ITERATIVE_COST)
         return attempt
+
+    def _nearer_target(
+        self, discrete: DiscreteProblem, subspace: Subspace, values: Array
+    ) -> float | None:
+        """A target with the same nearest eigenvalues, if these are too remote to tell apart well.
+
+        An eigenvector's error is its residual times its distance from the shift over its gap.
+        """
+        distances = values - self._target
+        is_in_line = np.isrealobj(distances) and abs(np.sign(distances).sum()) == len(values)
+        gaps = [np.sort(np.abs(own))[1:3] - np.abs(own).min() for own in subspace.axis_spectra]
+        gap = min((own.max() for own in gaps if own.any()), default=math.inf) / self._mass_unit
+        gap = max(gap, self._spacing)
+        is_remote = is_in_line and abs(distances[0]) > _REMOTE * gap
+        nearer = None
+        if is_remote and not discrete.space.format.is_low_rank:  # which corrects each vector
+            nearer = float(values[0] - math.copysign(gap, distances[0]))
+        return broadcast(discrete.comm, nearer)
 
     def _wave_degree(self, discrete: DiscreteProblem, spectra: list[Array], reach: float) -> Shape:
         """For each axis, the degree of the shortest wave whose eigenvalue is within reach.
