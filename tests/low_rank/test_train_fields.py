@@ -6,6 +6,7 @@ import pickle
 import h5py
 import numpy as np
 import pytest
+from launch import ROOT
 from many_axes import cube, error, slope, wave
 
 import kronspec as ks
@@ -135,3 +136,8 @@ def test_a_train_is_saved_pickled_and_drawn(tmp_path):
         file["fields/0/core3"] = np.ones((5, 4, 1))
     with pytest.raises(ks.ProblemError, match="damaged"):
         ks.load(tmp_path / "u.h5")
+
+
+def test_a_stored_train_of_version_2_opens():
+    u = ks.load(ROOT / "tests" / "io" / "version2" / "train.h5")
+    assert u.ranks == (2,) * 4 and u.report.resolved and error(u, wave) < 1e-12

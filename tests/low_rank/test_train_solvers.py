@@ -94,6 +94,16 @@ def test_each_kind_of_equation_recovers_its_solution(kind):
     assert route in u.report.method and u.report.resolved and error(u, exact) < 1e-8
 
 
+def test_a_balance_that_only_the_degree_spoils_is_not_refused():
+    # The left null vector of this operator needs a far higher degree than its solution.
+    L = 8 * np.sin(2 * ks.x + ks.y) * D(0) - laplacian(2)
+    source = L(ks.Field.interpolate(cosines, **cube(2)))
+    u = ks.solve(L, source, bc=Neumann(0), tol=1e-6, **cube(2))
+    assert u.report.resolved and error(u, cosines) < 1e-6
+    with pytest.raises(ks.ProblemError, match=r"defect is 0\.01"):
+        ks.solve(L, source + 0.01, bc=Neumann(0), tol=1e-8, **cube(2))
+
+
 def test_a_clamped_plate_agrees_with_the_full_format():
     plate = {"bc": [Dirichlet(0), Neumann(0)], "box": [(-1, 1), (0, 3)], "degree": 40}
     u, full = (ks.solve(laplacian(2) ** 2, 1, format=f, **plate) for f in ("tt", "full"))

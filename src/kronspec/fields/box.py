@@ -48,7 +48,8 @@ def as_box(box: Any) -> Box:
         ends = np.empty(0)
     if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
         raise ProblemError(
-            f"box must be a pair (low, high) for each axis, such as [(0, 1), (0, 2)], not {box!r}"
+            "box must be pairs (low, high), one for each axis, such as [(0, 1), (0, 2)], "
+            f"not {box!r}"
         )
     for axis, (low, high) in enumerate(ends.tolist()):
         if not math.isfinite(high - low):

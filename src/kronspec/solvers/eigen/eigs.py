@@ -112,13 +112,13 @@ def eigs(
             target = settings.real("eps_target", 0.0) if settings.has("eps_target") else target
             B = Id if B is None else as_operator(B)
         limit_ranks(request, settings)
+        if request.format.is_low_rank:
+            refuse_full_format_options(settings)
         if request.is_train:
             return eigs_of_train(L, int(k), target, B, bc, request, settings)
         problem = Problem(L, bc, request, mass=B, safe_units=_SAFE_UNITS)
         require_homogeneous(problem, problem.all_constraints)
         is_one_factor = request.format.is_low_rank and problem.dim == 1
-        if request.format.is_low_rank:
-            refuse_full_format_options(settings)
         if is_one_factor:
             # On one axis the factor is the whole function, and there is nothing to project.
             request.format = FULL

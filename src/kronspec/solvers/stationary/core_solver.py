@@ -39,7 +39,7 @@ def refuse_full_format_options(options: SolverOptions) -> None:
     for name, (value, reason) in _FULL_FORMAT_OPTIONS.items():
         if options.text(name, "") == value:
             raise ProblemError(
-                f"-{options.prefix}{name} {value} cannot apply with format='tucker', since "
+                f"-{options.prefix}{name} {value} cannot apply in low rank, since "
                 f"{reason}: leave it out, or use the full format"
             )
 

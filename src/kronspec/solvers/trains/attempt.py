@@ -38,10 +38,8 @@ _FINER_GROWTH, _FINER_DEGREES = 1.4, 4
 # others, which is about the dimension times the degree.
 _PATIENCE = 3 * 400
 _LEAST_PATIENCE = 64
-_WITHIN_REACH, _LAST_STRETCH = (
-    30,
-    2.5,
-)  # so near to the tolerance, the degree may go so much further
+# Within the first factor of the tolerance, the degree may go further by the second.
+_WITHIN_REACH, _LAST_STRETCH = 30, 2.5
 # Unless both degree and tol are given, sweeps first go to this tolerance. They go on, by at most
 # that factor at a time, until their error is this share of the one that decay suggests.
 _FIRST_TOL, _USEFUL_SHARE = 1e-4, 1e-2

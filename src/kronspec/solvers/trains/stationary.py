@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._types import Array, Shape
 from ...basis.decay import EPS
 from ...discretize.trains.discrete_problem import DiscreteTrainProblem
 from ...discretize.trains.problem import DATA_SHARE, TrainProblem
@@ -15,24 +15,27 @@ from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.space import Space
 from ...fields.trains.arithmetic import train_of
-from ...fields.trains.interpolation import nearest_indices, peak_of
+from ...fields.trains.interpolation import Interpolant, nearest_indices, peak_of
 from ...fields.trains.values import resized, surveyed
 from ...formats.trains.search import Image, survey
 from ...formats.trains.train import TensorTrain, sum_cores, train_sum
 from ...formats.tucker_sum import require_low_rank
 from ...laplace.exponential_sum import ExponentialSum
 from ...parallel.collective import from_root
+from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
+from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
 from ..estimator.error_solver import error_options
 from ..stationary.compatibility import INCOMPATIBLE
+from ..stationary.core_solver import refuse_full_format_options
 from ..stationary.resonance import refuse_resonance
 from .attempt import TrainAttempt, TrainDriver
 from .local_ksp import LocalKSP
 from .sweeps import MONITOR, STALLED_ERROR, TRUNCATION_SHARE, Sweeps
 
-# The source may miss its balance by so many times the errors of the data. Empirical.
-_IMBALANCE_MARGIN, _IMBALANCE_NOISE = 30, 1e3 * EPS
+# The source may miss its balance by so many times what the errors explain. Empirical.
+_IMBALANCE_MARGIN, _IMBALANCE_NOISE = 10, 1e3 * EPS
 
 
 class _Solved(NamedTuple):
@@ -48,11 +51,13 @@ class _Solved(NamedTuple):
 
 def solve_train(L: Any, f: Any, bc: Any, request: Request, options: SolverOptions) -> Field:
     """`solve`, for format="tt". The options must be active. Collective."""
+    refuse_full_format_options(options)
     driver = _StationaryDriver(TrainProblem(L, bc, request, source=f), options)
     last, cause = driver.refined(
         request, [] if request.degree else driver.needs(request.max_degree)
     )
     (solution,) = last.solutions
+    driver.require_balance(solution.accuracy)
     solution.residual, solution.misfit = driver.residual(), driver.misfit(solution.field)
     solution.accuracy.warn(request.tol, request.must_meet_tol, cause)
     return solution.reported(request.tol)
@@ -64,11 +69,11 @@ class _StationaryDriver(TrainDriver):
         self._options, self.is_direct = options, problem.symbol.lines is not None
         self._unknowns: TensorTrain | None = None  # of the last sweeps, from which the next start
 
-    def needs(self, limit: Any) -> list[list[int | None]]:
+    def needs(self, limit: Shape) -> list[list[int | None]]:
         """The degrees that each piece of data needs, with None for one above a limit."""
         return [*self.problem.needs, *(data.needed_degree for data in self._interpolants(limit))]
 
-    def _interpolants(self, limit: Any) -> list[Any]:
+    def _interpolants(self, limit: Shape) -> list[Interpolant]:
         source = self.problem.source.interpolant(limit, DATA_SHARE * self.problem.tol)
         return [source, *self._boundary.interpolants(limit).values()]
 
@@ -136,8 +141,6 @@ class _StationaryDriver(TrainDriver):
             with options.active():
                 sweep = partial(self._by_sweeps, discrete, forcing, tol, options)
                 solved, self._unknowns = from_root(discrete.space.comm, sweep)
-        if discrete.is_singular:
-            self._require_balance(discrete, forcing, solved)
         return solved
 
     def _by_exponentials(
@@ -194,25 +197,25 @@ class _StationaryDriver(TrainDriver):
         samples = discrete.samples(
             unknowns.truncated(TRUNCATION_SHARE * tol * max(unknowns.norm(), solver.least_norm))
         )
-        return _Solved(
-            samples, method, False, solver.iterations, max(change, tol), imbalance
-        ), unknowns
+        solved = _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance)
+        return solved, unknowns
 
-    def _require_balance(
-        self, discrete: DiscreteTrainProblem, forcing: TensorTrain, solved: _Solved
-    ) -> None:
-        """Raise ProblemError unless the source balances the boundary flux within the errors."""
-        data, space = self._interpolants(discrete.space.degree), discrete.space
-        doubt = max(_IMBALANCE_NOISE, self.problem.tol, *(one.relative_error for one in data))
+    def require_balance(self, accuracy: Accuracy) -> None:
+        """Raise ProblemError unless the source balances the boundary flux within the errors.
 
-        def is_balanced() -> bool:
-            stiffness = sum(self.problem.symbol.sizes.values())
-            response = stiffness * solved.samples.largest_entry()
-            size = surveyed([forcing]).largest + response
-            return abs(solved.imbalance) <= _IMBALANCE_MARGIN * max(doubt, solved.error) * size
-
-        if not from_root(space.comm, is_balanced):
-            raise ProblemError(INCOMPATIBLE.format(solved.imbalance))
+        The last attempt has put up with any imbalance by taking a constant from the source.
+        """
+        discrete, imbalance = self.discrete, self._last.imbalance
+        if not discrete.is_singular:
+            return
+        data = self._interpolants(accuracy.degree)
+        noise = max(_IMBALANCE_NOISE, *(one.relative_error for one in data))
+        source = from_root(discrete.space.comm, lambda: surveyed([discrete.forcing]).largest)
+        # An error in the highest modes has a flux that is larger by the degree.
+        errors = accuracy.truncation * max(accuracy.degree) + accuracy.floor
+        explained = noise * source + errors * sum(self.problem.symbol.sizes.values())
+        if broadcast(discrete.space.comm, abs(imbalance) > _IMBALANCE_MARGIN * explained):
+            raise ProblemError(INCOMPATIBLE.format(imbalance))
 
 
 def _first_unknown(discrete: DiscreteTrainProblem) -> TensorTrain:
