@@ -79,7 +79,8 @@ def as_face(name: Any, dim: int) -> Face:
     faces = [Face(axis, side) for axis in range(dim) for side in (-1, 1)]
     names = [face.name for face in faces]
     if not isinstance(name, str) or lettered(name) not in names:
-        raise ProblemError(f"face must be one of {brief([*map(repr, names)])}, not {name!r}")
+        known = names if dim <= MAX_GRID_DIMENSION else brief([*map(repr, names)])
+        raise ProblemError(f"face must be one of {known}, not {name!r}")
     return faces[names.index(lettered(name))]
 
 
