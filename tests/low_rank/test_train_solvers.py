@@ -26,7 +26,9 @@ def torsion(*x):
     return (0.1 * t * np.prod([flow(one) for one in x], axis=0)).sum(axis=0)
 
 
-@pytest.mark.parametrize(("d", "centre"), [(10, 0.120065997331), (100, 0.059318551027)])
+@pytest.mark.parametrize(
+    ("d", "centre"), [(10, 0.120065997331), (30, 0.081100333033), (100, 0.059318551027)]
+)
 def test_a_constant_source_has_the_value_of_the_heat_flows_at_the_centre(d, centre):
     with pytest.warns(ks.AccuracyWarning, match="was not reached"):
         u = ks.solve(-laplacian(d), 1, degree=64, tol=1e-8, **cube(d))
@@ -171,6 +173,11 @@ def test_a_chain_of_oscillators_has_the_gaussian_ground_state():
     exact = lambda *x: peak * np.exp(-np.einsum("ip,ij,jp->p", x, form, x) / 2)
     assert value == pytest.approx(energies[0], abs=1e-8) and u.report.resolved
     assert error(u, exact) < 3 * u.report.error_estimate < 3e-5 * peak
+
+
+def test_a_chain_of_twenty_oscillators_has_the_energy_of_its_modes():
+    (value,), (u,) = ks.eigs(chain_of_oscillators(20)[0], 1, tol=1e-4, **cube(20, (-7, 7)))
+    assert value == pytest.approx(19.684269839989, abs=1e-7) and u.report.resolved
 
 
 def test_the_ground_state_of_a_narrow_well_is_found_beside_a_broad_one():

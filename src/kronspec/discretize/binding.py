@@ -32,7 +32,7 @@ _LABEL = "a coefficient that the operator differentiates"
 # The degrees at which interpolating rough data stops, on the whole box and for a factor on a
 # line, unless a solve in the full format may go higher.
 _MAX_DEGREE, _MAX_LINE_DEGREE = 256, 2048
-_ROUGHEST = 5e-3  # the relative error at that degree which a kink passes, and a jump does not
+ROUGHEST = 5e-3  # the relative error at that degree which a kink passes, and a jump does not
 # Smooth data goes further, to the degree of a line along one axis, so long as the tensor has no
 # more entries than this or a few times the solve's own.
 _MAX_ENTRIES, _TIMES_THE_SOLVE = (_MAX_DEGREE + 1) ** 3, 3
@@ -203,13 +203,13 @@ class Binder:
         worst = int(errors.argmax())
         along = f" along {axis_name(axes[worst])}" if len(self._box) > 1 else ""
         needed = lacks[worst].degree if worst in lacks else None
-        if errors[worst] > _ROUGHEST and needed is None:
+        if errors[worst] > ROUGHEST and needed is None:
             raise ProblemError(
                 f"{_LABEL} is not smooth{along}: degree {finest.degree[worst]} leaves an error of "
                 f"{errors[worst]:.0e}. One polynomial cannot take a jump in it, but "
                 f"{BREAKS_ADVICE}"
             )
-        if errors[worst] > _ROUGHEST:
+        if errors[worst] > ROUGHEST:
             raise ProblemError(
                 f"{_LABEL} varies too fast{along} for degree {finest.degree[worst]}, and needs "
                 f"{needed} or so. Raise the degree, or give the coefficient as a Separable. "

@@ -25,7 +25,7 @@ from .survey.shortfall import shortfall
 _TAIL_SHARE = 1 / 100
 # An interpolant is resolved at this relative error whatever the tolerance, and never does better
 # than the second.
-_ATTAINABLE, _ROUNDING = 100 * EPS, 4 * EPS
+ATTAINABLE, ROUNDING = 100 * EPS, 4 * EPS
 _TENSORS = 4  # that a full interpolation holds at once
 # Degrees added to a survey's, so that the tail can show that it has decayed.
 _TAIL_DEGREES = 4
@@ -59,7 +59,7 @@ def approximate(
             tensor, format_error = _interpolant(sampler, space, tol)
             scale = tensor.norm()
 
-    allowed = max(tol, _ATTAINABLE) * scale
+    allowed = max(tol, ATTAINABLE) * scale
     # A mode past the degree counts twice: it is missing, and its alias is there instead.
     aliased, _ = sampling_errors(sampler, space)
     error = float(2 * aliased.sum()) + format_error * scale
@@ -80,7 +80,7 @@ def approximate(
             + ("; ".join(causes) or "the data is not smooth, or needs a higher degree")
             + f"; {BREAKS_ADVICE}"
         )
-    report = Report("interpolation", 0, 0.0, 0.0, error + _ROUNDING * scale, is_resolved)
+    report = Report("interpolation", 0, 0.0, 0.0, error + ROUNDING * scale, is_resolved)
     return space, tensor, report
 
 

@@ -203,9 +203,18 @@ def _nonlinear(ufunc: np.ufunc, operands: Sequence[Any]) -> Field | tuple[Field,
         return _power(first, int(last.real)) * (1 + 0j if isinstance(last, complex) else 1)
     is_train = any(isinstance(a, Field) and a._space.format is TRAIN for a in operands)
     compose = composed_trains if is_train else composed
-    if is_train:
-        pass  # which has no extrema to check at: a pole shows in the cross's own check
-    elif ufunc in (np.divide, np.reciprocal):
+    if not is_train:  # which has no extrema to check at: a pole shows in the cross's own check
+        _require_no_pole(ufunc, operands)
+    label = "the quotient" if ufunc is np.divide else f"{name} of the field"
+    if ufunc.nout == 1:
+        return compose(ufunc, operands, label)
+    outputs = (partial(_output, ufunc, index) for index in range(ufunc.nout))
+    return tuple(compose(output, operands, label) for output in outputs)
+
+
+def _require_no_pole(ufunc: np.ufunc, operands: Sequence[Any]) -> None:
+    first, last, name = operands[0], operands[-1], ufunc.__name__
+    if ufunc in (np.divide, np.reciprocal):
         require_no_zero(last, "the divisor")
     elif ufunc in _POWERS and not isinstance(last, Field) and last.real < 0:
         require_no_zero(first, "the base of a negative power")
@@ -213,11 +222,6 @@ def _nonlinear(ufunc: np.ufunc, operands: Sequence[Any]) -> Field | tuple[Field,
         require_no_zero(first, f"the argument of {name}")
     elif ufunc is np.tan:
         require_no_zero(composed(np.cos, operands, "cos of the field"), "the cosine in tan")
-    label = "the quotient" if ufunc is np.divide else f"{name} of the field"
-    if ufunc.nout == 1:
-        return compose(ufunc, operands, label)
-    outputs = (partial(_output, ufunc, index) for index in range(ufunc.nout))
-    return tuple(compose(output, operands, label) for output in outputs)
 
 
 def _output(ufunc: np.ufunc, index: int, *values: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Comm, Matrix
+from ..formats.mode_product import unfolding
 from ..formats.trains.matrices import projected_image
 from .operators import KroneckerSum, TensorMap
 
@@ -69,5 +70,5 @@ def laplace_like(matrices: list[Array], shift: complex) -> KroneckerSum:
 
 
 def _leading_factor(core: Array, axis: int) -> Array:
-    fibres = np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1)
+    fibres = unfolding(core, axis)
     return np.linalg.eigh(fibres @ fibres.conj().T)[1][:, -1]

@@ -1,6 +1,8 @@
 """A problem for trains on one space: its operator as a train of matrices, and its data."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from .axis import TrainAxis
 from .lifting import BoundaryData
 from .problem import DATA_SHARE, TrainProblem
 from .symbol import Symbol
+
+T = TypeVar("T")
 
 
 class DiscreteTrainProblem:
@@ -55,11 +59,14 @@ class DiscreteTrainProblem:
         """
         if self.problem.symbol.lines is None:
             return None
-        keys = [(axis, line.tobytes()) for axis, line in zip(self.axes, self.problem.symbol.lines)]
-        distinct = dict(zip(keys, self.problem.symbol.lines))
-        found = {
-            key: key[0].ultraspherical(own) @ key[0].functions for key, own in distinct.items()
-        }
+        return self.by_line(lambda axis, line: axis.ultraspherical(line) @ axis.functions)
+
+    def by_line(self, compute: Callable[[TrainAxis, Array], T]) -> list[T]:
+        """A result for each axis and its line of a Laplace-like symbol, once for equal ones."""
+        lines = self.problem.symbol.lines
+        assert lines is not None
+        keys = [(axis, line.tobytes()) for axis, line in zip(self.axes, lines)]
+        found = {key: compute(key[0], line) for key, line in dict(zip(keys, lines)).items()}
         return [found[key] for key in keys]
 
     @cached_property

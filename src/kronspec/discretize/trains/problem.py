@@ -19,13 +19,13 @@ from ...fields.trains.interpolation import Interpolant, TrainData
 from ...fields.trains.values import summed
 from ...formats.trains.train import TensorTrain
 from ...parallel.collective import collective_errors, from_root, require_same
+from ..binding import ROUGHEST
 from ..coefficients import Orders
 from ..operator_checks import orders_of, outline, require_lower_orders
 from .ellipticity import check_ellipticity
 from .symbol import Symbol
 
 DATA_SHARE = 1 / 10  # of the tolerance, for the interpolation of each piece of data
-_ROUGHEST = 5e-3  # the relative error that a kink in a coefficient passes, and a jump does not
 _HIGHEST_DEGREE = 4096  # where the dense matrices of one axis take minutes
 
 
@@ -127,7 +127,7 @@ class TrainProblem:
             self.coefficient_error = max(self.coefficient_error, found.relative_error)
             self.needs.append(found.needed_degree)
         found = self._interpolants[id(factor.data)]
-        if factor.axes and found.relative_error > _ROUGHEST:
+        if factor.axes and found.relative_error > ROUGHEST:
             raise ProblemError(
                 "a coefficient that the operator differentiates is not smooth: degree "
                 f"{max(found.train.shape) - 1} leaves an error of {found.relative_error:.0e}"

@@ -20,7 +20,7 @@ from .interpolator import Interpolator
 
 # Data gets this share of the tolerance, since a solve may magnify its error; but no less than
 # the noise in the samples.
-_DATA_SHARE, _SAMPLE_NOISE = 1 / 100, 20 * EPS
+_DATA_SHARE, SAMPLE_NOISE = 1 / 100, 20 * EPS
 # Rounding the result gets this share of the data's tolerance.
 _ROUNDING_SHARE = 1 / 4
 # Each round of checks has so many evenly spread probes along an axis, to find a peak. To find a
@@ -37,7 +37,7 @@ class CrossInterpolator(Interpolator):
 
     def __init__(self, space: Space, tol: float) -> None:
         super().__init__(space)
-        self._tol = max(_DATA_SHARE * tol, _SAMPLE_NOISE)
+        self._tol = max(_DATA_SHARE * tol, SAMPLE_NOISE)
 
     def values(self, function: GridFunction) -> Tensor:
         return self._values_on(self.grid, function)

@@ -24,7 +24,7 @@ from .singular import mended
 
 # A call is spot-checked if it has this many times the points of any that has been, since it may
 # see more of the data; and always from the size at which the check costs nothing beside it.
-_RECHECK_GROWTH, _ALWAYS_CHECKED = 4, 2**15
+RECHECK_GROWTH, _ALWAYS_CHECKED = 4, 2**15
 # Data may be nothing but rounding error if it is below this, which allows for terms of a million.
 _LARGEST_NOISE = 1e-9
 # It is, if a step of this many half-widths changes it by this share of its size, at this share of
@@ -195,7 +195,7 @@ class Sampler(GridFunction):
 
     def _is_check_due(self, style: calling.Style, size: int) -> bool:
         """Whether a call with so many points could have reduced over them unnoticed."""
-        if size <= max(1, _RECHECK_GROWTH * self._checked_size) and size < _ALWAYS_CHECKED:
+        if size <= max(1, RECHECK_GROWTH * self._checked_size) and size < _ALWAYS_CHECKED:
             return False
         is_pointwise = style in (calling.point_by_point, calling.in_arrays_of_one)
         return not is_pointwise and not isinstance(self.data, Tabulated | Series)

@@ -9,15 +9,16 @@ import numpy as np
 
 from ..._types import Array, Shape
 from ...basis import chebyshev
-from ...basis.decay import EPS, truncation_error
+from ...basis.decay import truncation_error
 from ...errors import Caution, ProblemError, Severity, brief, warn_inaccurate
 from ...formats.trains.cross import points_around, train_cross
 from ...formats.trains.train import TensorTrain
 from ...parallel.collective import collective_errors, from_root, require_same
-from ..approximation import degree_to_confirm
+from ..approximation import ATTAINABLE, ROUNDING, degree_to_confirm
 from ..box import MAX_GRID_DIMENSION, Face
 from ..report import Report
 from ..sampling import calling
+from ..sampling.cross_interpolator import SAMPLE_NOISE
 from ..sampling.data import Separable, TensorData, as_data
 from ..sampling.sampler import Sampler
 from ..space import Space
@@ -26,7 +27,6 @@ from .sampling import PointSampler
 from .values import chopped, peak_profiles, resized, summed, surveyed, to_coefficients
 
 _FIRST_DEGREE = 24  # even, so that the centre is a point of the grid
-_SAMPLE_NOISE = 20 * EPS
 # The cross gets this share of the tolerance, and all the axes' tails together the second.
 _CROSS_SHARE, _TAIL_SHARE = 1 / 10, 1 / 10
 # The check off the grid takes so many points, from a grid with so many to each of its own.
@@ -35,7 +35,6 @@ _FRESH_POINTS, _FRESH_GRID = 1000, 1009
 _DECEIVED = 100
 _UNRESOLVED = 1e-2  # a relative error above which data may have features that a solve would miss
 _UNSEEN = 2  # the largest error in the box over that at the points of a check. Empirical.
-_ATTAINABLE = 100 * EPS  # an interpolant is resolved at this relative error, whatever the tolerance
 
 
 class Interpolant(NamedTuple):
@@ -102,7 +101,7 @@ class TrainData:
 
     def interpolant(self, limit: Shape, tol: float) -> Interpolant:
         """That of the lowest degrees which reach a relative `tol`, or else of those at a limit."""
-        tol = max(tol, _SAMPLE_NOISE)
+        tol = max(tol, SAMPLE_NOISE)
         for own_tol, known in self._resolved.items():
             if own_tol <= tol and all(n <= most + 1 for n, most in zip(known.train.shape, limit)):
                 return known
@@ -154,7 +153,7 @@ class TrainData:
 
     def _by_cross(self, limit: Shape, tol: float) -> Interpolant:
         comm, degree = self._space.comm, self._first_degree(limit, tol)
-        cross_tol, max_rank = max(_CROSS_SHARE * tol, _SAMPLE_NOISE), self._space.format.max_rank
+        cross_tol, max_rank = max(_CROSS_SHARE * tol, SAMPLE_NOISE), self._space.format.max_rank
         while True:
             grid = [chebyshev.points(n) for n in degree]
             values, cross_error = train_cross(
@@ -270,8 +269,8 @@ def interpolate_train(
     cautions: list[Caution] = []
     found = TrainData(data, space, label, cautions).interpolant(space.degree, tol / _UNSEEN)
     train = resized(found.train, space.shape) if is_fixed else found.train
-    error = found.error + 4 * EPS * found.scale
-    is_resolved = error <= max(tol, _ATTAINABLE) * found.scale and not cautions
+    error = found.error + ROUNDING * found.scale
+    is_resolved = error <= max(tol, ATTAINABLE) * found.scale and not cautions
     space = space_of(train, space)
     if cautions:
         warn_inaccurate(f"the interpolant cannot be trusted: {cautions[0].reason}")

@@ -14,9 +14,9 @@ from ...parallel.turns import in_force
 from ..sampling import calling
 from ..sampling.calling import Function
 from ..sampling.data import Tabulated
+from ..sampling.sampler import RECHECK_GROWTH
 
 _DENSE_ENTRIES = 2**22  # of all the coordinates in one call with dense arrays
-_RECHECK_GROWTH = 4  # a call is spot-checked if it has this many times the points of any that was
 
 
 def _broadcasting(function: Function, points: Sequence[Array]) -> Any:
@@ -106,7 +106,7 @@ class PointSampler:
 
     def _require_pointwise(self, values: Array, points: list[Array], is_bare: bool) -> None:
         """Raise ValueError if the values are not those that the callable gives at single points."""
-        if values.size <= _RECHECK_GROWTH * self._checked_size:
+        if values.size <= RECHECK_GROWTH * self._checked_size:
             return
         comm, is_right = self._comm, True
         if any(checked_allgather(comm, "sample", is_bare)):

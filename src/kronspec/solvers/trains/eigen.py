@@ -129,13 +129,10 @@ class _EigenDriver(TrainDriver):
         return self._of_axes(discrete) if self.is_direct else self._swept(discrete, tol, options)
 
     def _axis_modes(self, discrete: DiscreteTrainProblem) -> list[tuple[Array, Array]]:
-        lines, found = self.problem.symbol.lines or [], {}
-        keys = [(axis, line.tobytes()) for axis, line in zip(discrete.axes, lines)]
-        for key, line in dict(zip(keys, lines)).items():
-            found[key] = _modes(
-                self.problem.sign * key[0].matrices(line[None, ..., None])[0, ..., 0]
-            )
-        return [found[key] for key in keys]
+        sign = self.problem.sign
+        return discrete.by_line(
+            lambda axis, line: _modes(sign * axis.matrices(line[None, ..., None])[0, ..., 0])
+        )
 
     def _of_axes(self, discrete: DiscreteTrainProblem) -> _Pairs:
         """The eigenfunctions of a Laplace-like operator, which are products of its axes'."""
