@@ -45,7 +45,5 @@ def entries(names):
 
 
 def is_instance(name):
-    # Asking for a name that is not yet loaded would start PETSc. Those are all defined by `def`
-    # or `class`, and mkdocstrings finds them in the source.
-    value = vars(kronspec).get(name)
-    return not (value is None or inspect.isclass(value) or inspect.isroutine(value))
+    value = getattr(kronspec, name)
+    return not (inspect.isclass(value) or inspect.isroutine(value))
