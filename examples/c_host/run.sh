@@ -9,11 +9,10 @@ bin=$1 processes=${2:-2}
 shift $(($# < 2 ? $# : 2))
 export PATH=$bin:$PATH
 
-PETSC_DIR=$(python -c 'import petsc4py; print(petsc4py.get_config()["PETSC_DIR"])')
-PETSC_ARCH=$(python -c 'import petsc4py; print(petsc4py.get_config().get("PETSC_ARCH", ""))')
-# The interpreter that PETSc embeds does not know of the environment.
-PYTHONPATH=$(python -c 'import sys; print(*filter(None, sys.path), sep=":")')
-export PETSC_DIR PETSC_ARCH PYTHONPATH
+# The program must be built against this environment's PETSc, whichever the shell names.
+unset PETSC_DIR PETSC_ARCH
+settings=$(python -m kronspec env)
+eval "$settings"
 
 build=$(mktemp -d)
 trap 'rm -r "$build"' EXIT
@@ -22,5 +21,5 @@ name=$(basename "$(ls "$lib"/libpetsc{_real,_complex,}.{so,dylib} 2>/dev/null | 
 mpicc "$(dirname "$0")/poisson.c" -o "$build/poisson" -I"$PETSC_DIR/include" \
     -I"$PETSC_DIR/$PETSC_ARCH/include" "$lib/$name" -Wl,-rpath,"$lib"
 
-mpiexec -n "$processes" "$build/poisson" -python "$bin/python" -ksp_rtol 1e-10 \
+mpiexec -n "$processes" "$build/poisson" -python "$KRONSPEC_PYTHON" -ksp_rtol 1e-10 \
     -pc_type python -pc_python_type kronspec.LaplaceLikePC "$@"

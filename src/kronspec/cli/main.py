@@ -16,6 +16,7 @@ from ..errors import AccuracyWarning, ConvergenceError, ProblemError, exit_statu
 from ..parallel.collective import collective_call
 from ..petsc.arguments import Option, split_arguments
 from ..problem_files.problem import KEYS
+from .env import print_env
 from .info import print_info
 from .solve import run
 
@@ -48,6 +49,12 @@ def _parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     commands.add_parser("info", help="show the versions in use, and whether they fit together")
+    commands.add_parser(
+        "env",
+        help="print the settings with which a C program can load the PC",
+        epilog='After eval "$(kronspec env)", give the program -python "$KRONSPEC_PYTHON" '
+        "-pc_type python -pc_python_type kronspec.LaplaceLikePC",
+    )
     return parser
 
 
@@ -82,6 +89,8 @@ def _dispatch(is_root: bool) -> int:
         arguments = _parser().parse_args(words)
         if arguments.command == "info":
             return print_info()
+        if arguments.command == "env":
+            return print_env()
     run(arguments, _exclusive_stdout() if arguments.json else sys.stdout)
     return 0
 
