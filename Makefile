@@ -33,10 +33,10 @@ c-example: headers
 install-check: env
 	bash tests/install_check.sh $(RUN)
 
-# About 25 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
-bench: env
+# About 35 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
+bench: headers
 	bash mpi_runs/rivals/install.sh $(RIVALS)
-	for name in table1 experiments one_core adaptivity heat_and_eigs low_rank gamg traffic; do \
+	for name in table1 experiments one_core adaptivity heat_and_eigs low_rank multigrid traffic; do \
 		$(RUN)/python mpi_runs/$$name.py || exit; done
 	$(RUN)/python mpi_runs/scaling.py strong --problems poisson convection diffusion --repeats 1
 	$(RUN)/python mpi_runs/scaling.py strong --degree 512 --repeats 1

@@ -43,10 +43,10 @@ def largest_error(u, exact, box=((-1, 1),) * 3):
     return float(np.abs(u(*points) - exact(*points)).max())
 
 
-def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def peak_bytes(usage=None):
+    """The peak of memory in a process's resource usage, by default this one's."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def in_new_process(script, *arguments, processes=1, python=sys.executable, launcher=None):
