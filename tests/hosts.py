@@ -65,8 +65,9 @@ def cell_centred(sizes, ends, a=lambda *p: 1.0):
 
 def on_dmda(matrix, sizes, comm=None, **keywords):
     """A Mat from a DMDA with the entries of `matrix`, and the natural index of each of its rows."""
+    dof = matrix.shape[0] // np.prod(sizes)
     da = PETSc.DMDA().create(
-        sizes=sizes, stencil_width=1, stencil_type="box", comm=comm, **keywords
+        sizes=sizes, dof=dof, stencil_width=1, stencil_type="box", comm=comm, **keywords
     )
     natural = da.getAO().petsc2app(np.arange(matrix.shape[0], dtype=PETSc.IntType))
     mat = da.createMat()

@@ -13,7 +13,8 @@ from ..kronecker.terms import same_matrix
 from .long_axis import LongAxisSolver, long_axis_solver
 from .nested import NestedSolver
 from .reduced_sum import ReducedSum
-from .solver import DEFAULT_BLOCK_SIZE, LaplaceLikeSolver, reduce_pencils, same_pencils
+from .settings import DEFAULT_BLOCK_SIZE
+from .solver import LaplaceLikeSolver, reduce_pencils, same_pencils
 from .spectrum import Mode, smallest_modes
 
 # A mode with a smaller gap is a null mode: its terms cancel to within a thousand roundings.

@@ -12,8 +12,6 @@ from ..formats.mode_product import dense
 from .graded_pencil import symmetric_decomposition
 from .inverted_pencil import Decomposition, InvertedPencil, invert_pencil
 
-METHODS = ("auto", "recursive", "diagonal")
-
 # Diagonalizing would lose more than half of the digits, so it is refused even when asked for.
 _USELESS_CONDITION = 1e9
 # "auto" diagonalizes up to a condition number of 4 √n + 10. The bound is empirical: diffusion

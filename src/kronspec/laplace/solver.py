@@ -17,9 +17,8 @@ from ..parallel.slabs import Slabs, cache_chunks
 from .form_block import FormBlock
 from .pencil import ReducedPencil, reduce_pencil
 from .recursive import TriangularSolver
+from .settings import DEFAULT_BLOCK_SIZE
 from .spectrum import Mode, smallest_modes
-
-DEFAULT_BLOCK_SIZE = 32  # the length at which the recursion stops; empirical
 
 
 def same_pencils(some: Sequence[Pencil], others: Sequence[Pencil]) -> bool:

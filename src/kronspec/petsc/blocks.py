@@ -8,15 +8,12 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..errors import ProblemError
-from ..laplace.pencil import METHODS
-from ..laplace.solver import DEFAULT_BLOCK_SIZE
+from ..laplace.settings import DEFAULT_SETTINGS, Settings
 from ..parallel.meeting import check_in_step
 from ..parallel.messages import allgather, global_max
 from .error_translation import petsc_callback
-from .options import read_choice, read_integers
+from .options import read_settings
 from .runtime import PETSc
-
-Settings = tuple[str, int]  # -pc_laplace_method and -pc_laplace_block_size
 
 
 class BlockOperator(ABC):
@@ -137,7 +134,7 @@ class BlockPC:
     Its options are ``-pc_laplace_method`` and ``-pc_laplace_block_size``.
     """
 
-    def __init__(self, settings: Settings = ("auto", DEFAULT_BLOCK_SIZE)) -> None:
+    def __init__(self, settings: Settings = DEFAULT_SETTINGS) -> None:
         self._settings = settings
 
     def setFromOptions(self, pc: Any) -> None:
@@ -153,15 +150,12 @@ class BlockPC:
 
     def view(self, pc: Any, viewer: Any) -> None:
         if viewer.getType() == "ascii":
-            block = _block_of(pc)
-            for line in block.operator.describe(block.rows):
+            for line in self.describe(pc):
                 viewer.printfASCII(f"  {line}\n")
 
-
-def read_settings(prefix: str | None) -> Settings:
-    """Return the options of the Laplace-like solver under a prefix."""
-    sizes = read_integers(prefix, "pc_laplace_block_size") or [DEFAULT_BLOCK_SIZE]
-    return read_choice(prefix, "pc_laplace_method", METHODS, "auto"), sizes[0]
+    def describe(self, pc: Any) -> list[str]:
+        block = _block_of(pc)
+        return list(block.operator.describe(block.rows))
 
 
 def is_block(mat: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._types import Comm
 from ..errors import ProblemError, warn_caller
+from ..laplace.settings import DEFAULT_SETTINGS, METHODS, Settings
 from ..parallel.collective import collective_errors, require_same
 from ..parallel.communicator import same_processes
 from ..parallel.threads import limited_blas_threads
@@ -165,6 +166,12 @@ def read_choice(prefix: str | None, name: str, choices: Sequence[str], default: 
     if value not in choices:
         raise ProblemError(f"-{prefix or ''}{name} must be {' or '.join(choices)}, not {value!r}")
     return value
+
+
+def read_settings(prefix: str | None, defaults: Settings = DEFAULT_SETTINGS) -> Settings:
+    """Return the options of the Laplace-like solver under a prefix."""
+    sizes = read_integers(prefix, "pc_laplace_block_size") or [defaults.block_size]
+    return Settings(read_choice(prefix, "pc_laplace_method", METHODS, defaults.method), sizes[0])
 
 
 def read_integers(prefix: str | None, name: str) -> list[int] | None:

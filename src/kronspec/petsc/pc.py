@@ -1,23 +1,31 @@
-"""The Laplace-like solver as a PETSc preconditioner."""
+"""The Laplace-like solver as a PETSc preconditioner.
 
+A host pays for loading this module at every start, so what only kronspec's own Mats need is
+imported when one comes.
+"""
+
+import re
 import sys
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import ProblemError
-from ..kronecker.operators import TensorMap
-from ..laplace.inverse import ApproximateInverse
-from ..laplace.pencil import METHODS
-from ..laplace.solver import DEFAULT_BLOCK_SIZE
-from .blocks import BlockPC, is_block
-from .dmda.inverse import AssembledInverse, is_square_and_assembled
-from .dmda.layout import find_layout
+from ..laplace.settings import DEFAULT_SETTINGS
+from .dmda.grid_search import NoGridError, find_layout, layout_of_grid
+from .dmda.host_matrix import HostMatrix, is_square_and_assembled
+from .dmda.inverse import EXACT_ERROR, AssembledInverse, SmootherAlone, invert
 from .error_translation import petsc_hook, shown_to_c_host
-from .mats.aij import still_equals
-from .mats.shell import is_shell, operator_of
-from .options import read_choice, read_integers
-from .runtime import require_petsc
-from .vectors import conjugated, holds_pairs, keeping_real, slab_of, writing
+from .options import read_integers, read_settings
+from .runtime import PETSc, require_petsc
+
+if TYPE_CHECKING:
+    from ..laplace.inverse import ApproximateInverse
+    from .tensor_pc import TensorPC
+
+# The prefixes of the KSPs that are parts of another PC, and so need not be exact. Those of the
+# second kind are the whole of it.
+_PART_OF_A_PC = re.compile(r"(^|_)(sub|fieldsplit_.+|mg_coarse|mg_levels(_\d+)?|ksp)_$")
+_WHOLE_OF_A_PC = re.compile(r"(^|(?<=_))(redundant|telescope)_$")
+_SUBDOMAIN = re.compile(r"(^|_)sub_$")
 
 
 class LaplaceLikePC:
@@ -25,7 +33,7 @@ class LaplaceLikePC:
 
     It solves Σ_k M⊗…⊗A_k⊗…⊗M exactly, and preconditions another operator with a nearby one of
     that form. Its Pmat is a Mat from `Solver` or `KroneckerOperator`, or an assembled matrix on
-    a DMDA with one unknown for each point. PETSc calls its methods, collectively.
+    a grid. PETSc calls its methods, collectively.
 
     Options, under the PC's prefix: ``-pc_laplace_method auto|recursive|diagonal``,
     ``-pc_laplace_block_size N``, and ``-pc_laplace_grid nx,ny,nz`` where there is no DMDA.
@@ -34,45 +42,51 @@ class LaplaceLikePC:
     def __init__(self) -> None:
         with shown_to_c_host(sys._getframe()):
             require_petsc()
-        self._method = "auto"
-        self._block_size = DEFAULT_BLOCK_SIZE
+        self._settings = DEFAULT_SETTINGS
         self._grid: list[int] | None = None
         self._reason = ""  # why kronspec chose this PC, if not just because it comes first
-        # After `setUp`, this inverts the Pmat's own operator, or else is part of `_assembled`.
-        self._inverse: ApproximateInverse | None = None
+        # After `setUp`, one of these two is there.
+        self._tensor_pc: TensorPC | None = None
         self._assembled: AssembledInverse | None = None
-        self._dtype: Any = float  # of the Pmat's own operator
+        self._where = ""  # the grid of an assembled matrix, for the view
 
     @petsc_hook
     def setFromOptions(self, pc: Any) -> None:
         """Read the options, and discard the set-up if they have changed."""
         prefix = pc.getOptionsPrefix()
-        method = read_choice(prefix, "pc_laplace_method", METHODS, self._method)
-        block_sizes = read_integers(prefix, "pc_laplace_block_size")
+        settings = read_settings(prefix, self._settings)
         grid = read_integers(prefix, "pc_laplace_grid") or self._grid
-        block_size = block_sizes[0] if block_sizes else self._block_size
-        if (method, block_size, grid) != (self._method, self._block_size, self._grid):
-            self._method, self._block_size, self._grid = method, block_size, grid
+        if (settings, grid) != (self._settings, self._grid):
+            self._settings, self._grid = settings, grid
             self.reset(pc)
 
     @petsc_hook
     def setUp(self, pc: Any) -> None:
         """Decompose the Pmat's pencils, unless they are those of the last set-up."""
         _, pmat = pc.getOperators()
-        invert = partial(self._invert, pc, self._inverse)
+        previous, solvers = self._tensor_pc, self._assembled.solvers if self._assembled else []
         self.reset(pc)
-        if is_block(pmat):
-            return  # its operator keeps the fit
-        operator = operator_of(pmat)
-        if operator is not None and (is_shell(pmat) or still_equals(pmat, operator)):
-            self._inverse, self._dtype = invert(operator), operator.dtype
-        elif is_square_and_assembled(pmat):
-            # A Mat of kronspec's whose entries were changed still tells its grid.
-            grid = self._grid if operator is None else operator.shape_in[::-1]
-            self._assembled = AssembledInverse(pmat, find_layout(pc, pmat, grid), invert)
-            self._inverse = self._assembled.inverse
-        else:
+        own_shape = None
+        if _may_be_kronspecs(pmat):
+            from .tensor_pc import TensorPC, has_operator, shape_of  # noqa: PLC0415
+
+            if has_operator(pmat):
+                self._tensor_pc = TensorPC(pc, self._settings, previous)
+                return
+            own_shape = shape_of(pmat)  # one whose entries were changed still tells its grid
+        if not is_square_and_assembled(pmat):
             raise _unusable_pmat_error(pmat)
+        matrix = HostMatrix(pmat)
+        try:
+            self._assembled = self._invert(pc, matrix, own_shape, solvers)
+        except BaseException:
+            matrix.destroy()
+            raise
+
+    def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        """Refuse a KSP that takes the PC of an assembled matrix for exact, if it is not."""
+        if self._tensor_pc is None and _needs_exact_pc(ksp):
+            self._require_exact(pc)
 
     @petsc_hook
     def apply(self, pc: Any, x: Any, y: Any) -> None:
@@ -88,10 +102,14 @@ class LaplaceLikePC:
         """Print whether the PC is exact, and each axis's kernel, to an ASCII viewer."""
         if viewer.getType() != "ascii":
             return
-        if is_block(pc.getOperators()[1]):
-            return BlockPC().view(pc, viewer)
-        solver = self._assembled or self._inverse
-        lines = ["not set up yet"] if solver is None else solver.describe()
+        lines = ["not set up yet"]
+        if self._tensor_pc is not None:
+            lines = self._tensor_pc.describe(pc)
+        elif self._assembled is not None:
+            error = self._assembled.error
+            role = "exact solver" if error <= EXACT_ERROR else "preconditioner from an inexact fit"
+            lines = [f"Laplace-like {role}, measured error {error:.1e}", self._where]
+            lines += self._assembled.describe()
         if self._reason:
             lines.append(f"chosen because {self._reason}")
         for line in lines:
@@ -100,45 +118,55 @@ class LaplaceLikePC:
     def reset(self, pc: Any) -> None:
         """Free what `setUp` made."""
         if self._assembled is not None:
-            self._assembled.destroy()
-        self._inverse = self._assembled = None
+            self._assembled.matrix.destroy()
+        self._tensor_pc = self._assembled = None
 
     destroy = reset
 
     def _invert(
-        self, pc: Any, previous: ApproximateInverse | None, operator: TensorMap
-    ) -> ApproximateInverse:
-        """Return an operator's inverse, with as many null modes as the PC's Mats declare."""
-        amat, pmat = pc.getOperators()
-        null_modes = max(_nullity(pmat), _nullity(amat))
-        return ApproximateInverse(
-            operator, pmat.comm.tompi4py(), self._method, self._block_size, previous, null_modes
-        )
+        self, pc: Any, matrix: HostMatrix, own_shape: Any, solvers: list[Any]
+    ) -> AssembledInverse:
+        try:
+            if own_shape is None:
+                layout, source = find_layout(pc, matrix, self._grid)
+            else:
+                layout = layout_of_grid(own_shape[::-1], matrix.mat.getSize()[0], "the operator")
+                source = "from its operator"
+        except NoGridError:
+            # Only some of the subdomains may be boxes, and the others' processes must go on.
+            if not _SUBDOMAIN.search(pc.getOptionsPrefix() or ""):
+                raise
+            self._where = "the subdomain is no box of a grid, so there is only the smoother"
+            return SmootherAlone(matrix)
+        self._where = f"assembled matrix on a {layout}, {source}"
+        return invert(matrix, layout, self._settings, solvers)
+
+    @petsc_hook
+    def _require_exact(self, pc: Any) -> None:
+        self._set_up_if_needed(pc)
+        if self._assembled is not None and not (error := self._assembled.error) <= EXACT_ERROR:
+            prefix = _WHOLE_OF_A_PC.sub("", pc.getOptionsPrefix() or "")
+            raise ProblemError(
+                f"-{prefix}ksp_type preonly needs an exact PC, but the Kronecker sum that "
+                f"LaplaceLikePC fitted to this matrix leaves a relative residual of {error:.1e}: "
+                f"use -{prefix}ksp_type cg or gmres"
+            )
 
     def _set_up_if_needed(self, pc: Any) -> None:
         # PETSc builds the context anew at each setFromOptions, without another setUp.
-        if self._inverse is None and self._assembled is None:
+        if self._tensor_pc is None and self._assembled is None:
             self.setUp(pc)
 
     def _solve(self, pc: Any, x: Any, y: Any, transposed: bool) -> None:
         self._set_up_if_needed(pc)
-        if is_block(pc.getOperators()[1]) and not transposed:
-            BlockPC((self._method, self._block_size)).apply(pc, x, y)
+        if self._tensor_pc is not None:
+            self._tensor_pc.apply(pc, x, y, transposed)
         elif self._assembled is not None:
-            _, pmat = pc.getOperators()
             with y as out:
-                self._assembled.apply(pmat, x.getArray(readonly=True), out, transposed)
-        elif self._inverse is not None:
-            shape, solve = self._inverse.shape, partial(self._inverse.apply, transposed=transposed)
-            apply = partial(keeping_real, solve, self._dtype, pc.comm.tompi4py())
-            with writing(y, shape) as out:
-                if transposed and holds_pairs(x, shape):
-                    conjugated(apply, slab_of(x, shape), out)
-                else:
-                    apply(slab_of(x, shape), out)
+                self._assembled.apply(x.getArray(readonly=True), out, transposed)
 
 
-def laplace_inverse_of(ksp: Any) -> ApproximateInverse | None:
+def laplace_inverse_of(ksp: Any) -> "ApproximateInverse | None":
     """Return the Laplace-like solver in a KSP's PC, which is set up if need be.
 
     It is None for another PC, and for one that was fitted to a matrix's entries. Collective.
@@ -148,15 +176,24 @@ def laplace_inverse_of(ksp: Any) -> ApproximateInverse | None:
     if not isinstance(context, LaplaceLikePC):
         return None
     context._set_up_if_needed(pc)
-    return context._inverse if context._assembled is None else None
+    return None if context._tensor_pc is None else context._tensor_pc.inverse
 
 
-def _nullity(mat: Any) -> int:
-    """Return the dimension of the null space that is attached to a Mat."""
-    space = mat.getNullSpace()
-    if not space:
-        return 0
-    return len(space.getVecs()) + (1 if space.hasConstant() else 0)
+def _may_be_kronspecs(mat: Any) -> bool:
+    """Return False for a Mat that kronspec cannot have made, since it has not loaded the means."""
+    return mat.getType() == "python" or f"{__package__}.mats.aij" in sys.modules
+
+
+def _needs_exact_pc(ksp: Any) -> bool:
+    """Return whether a KSP takes one application of its PC for its answer, and nothing checks that."""
+    prefix, single_steps = ksp.getOptionsPrefix() or "", ("preonly", "none")
+    if ksp.getType() not in single_steps:
+        return False
+    outer = _WHOLE_OF_A_PC.sub("", prefix)
+    is_checked = (
+        outer != prefix and PETSc.Options(outer).getString("ksp_type", "") not in single_steps
+    )
+    return not (is_checked or _PART_OF_A_PC.search(outer))
 
 
 def _unusable_pmat_error(pmat: Any) -> ProblemError:

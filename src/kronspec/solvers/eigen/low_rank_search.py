@@ -21,9 +21,9 @@ from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker, truncated_left_svd
 from ...formats.tucker_sum import require_low_rank, tucker_from_root
 from ...kronecker.images import images
-from ...laplace.pencil import METHODS
 from ...laplace.projected import extended_basis
 from ...laplace.projection import Cycle, KroneckerSystem
+from ...laplace.settings import METHODS
 from ...parallel.collective import distribute_jobs, from_root
 from ...petsc.options import SolverOptions
 from ..estimator.error_solver import error_options

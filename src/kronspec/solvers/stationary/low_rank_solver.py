@@ -19,8 +19,8 @@ from ...kronecker.operators import (
     LinearCombination,
     kronecker_terms,
 )
-from ...laplace.pencil import METHODS
 from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
+from ...laplace.settings import METHODS
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
 from .core_solver import CoreKSP, refuse_full_format_options

@@ -22,10 +22,11 @@ from ...discretize.system.linearization import Linearization
 from ...discretize.system.stacks import largest
 from ...errors import ProblemError
 from ...fields.box import volume
+from ...laplace.settings import Settings
 from ...parallel.messages import broadcast
 from ...petsc import krylov
-from ...petsc.blocks import BlockOperator, Settings, read_settings, set_block_pc, split_defaults
-from ...petsc.options import SolverOptions
+from ...petsc.blocks import BlockOperator, set_block_pc, split_defaults
+from ...petsc.options import SolverOptions, read_settings
 from ...petsc.runtime import PETSc
 
 MOST_DENSE = 4200  # unknowns, whose LU factors take a second or two

@@ -9,7 +9,8 @@ from ..._types import Array
 from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
 from ...kronecker.operators import NestedSum
-from ...laplace.pencil import METHODS, ReducedPencil
+from ...laplace.pencil import ReducedPencil
+from ...laplace.settings import METHODS
 from ...laplace.solver import reduce_pencils
 from ...parallel.collective import from_root
 from ...parallel.messages import global_max
