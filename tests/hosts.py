@@ -4,8 +4,11 @@ from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
+from numpy.testing import assert_allclose
 
+import kronspec as ks
 from kronspec.petsc.runtime import PETSc
 
 PC_OPTIONS = {"pc_type": "python", "pc_python_type": "kronspec.LaplaceLikePC"}
@@ -16,9 +19,11 @@ def options(prefix="", **values):
     database = PETSc.Options(prefix)
     for name, value in values.items():
         database[name] = value
-    yield
-    for name in values:
-        del database[name]
+    try:
+        yield
+    finally:
+        for name in values:
+            del database[name]
 
 
 def kron_sum(terms):
@@ -92,14 +97,58 @@ def gathered(vec):
     return np.concatenate(vec.comm.tompi4py().allgather(vec.array.copy()))
 
 
-def solve(mat, rhs, transposed=False, **settings):
-    """The solution and the iteration count, with the PC chosen by options under a prefix."""
+def without_dm(matrix, local_rows=None):
+    sizes = (local_rows, matrix.shape[0])
+    mat = PETSc.Mat().createAIJ((sizes, sizes), nnz=int(np.diff(matrix.indptr).max()))
+    mat.setUp()
+    rows = matrix[slice(*mat.getOwnershipRange())]
+    mat.setValuesCSR(
+        rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    )
+    mat.assemble()
+    return mat
+
+
+def ksp_for(mat, **settings):
+    """A KSP that is set up, with the PC chosen by options under a prefix."""
     ksp = PETSc.KSP().create(mat.comm)
     ksp.setOptionsPrefix("host_")
     ksp.setOperators(mat)
     with options("host_", **{**PC_OPTIONS, "ksp_rtol": 1e-10, **settings}):
         ksp.setFromOptions()
-    x = mat.createVecRight()
+        ksp.setUp()
+    return ksp
+
+
+def solve(mat, rhs, transposed=False, **settings):
+    """The solution and the iteration count."""
+    ksp, x = ksp_for(mat, **settings), mat.createVecRight()
     (ksp.solveTranspose if transposed else ksp.solve)(vec_of(mat, rhs), x)
     assert ksp.getConvergedReason() > 0
     return gathered(x), ksp.getIterationNumber()
+
+
+def iterations_for(matrix, sizes, generator, singular=False, da={}, **settings):  # noqa: B006
+    """The iterations that it takes to find a random solution on a DMDA."""
+    mat, natural = on_dmda(matrix, sizes, **da)
+    x = generator.normal(size=matrix.shape[0])
+    if singular:
+        mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=mat.comm))
+        x -= x.mean()
+    rhs = (matrix.T if settings.get("transposed") else matrix) @ x
+    result, iterations = solve(mat, rhs[natural], **settings)
+    assert_allclose(result, x[natural], atol=2e-7)
+    return iterations
+
+
+def applied(pc, values):
+    mat = pc.getOperators()[1]
+    pc.apply(vec_of(mat, values), image := mat.createVecLeft())
+    return gathered(image)
+
+
+def refusal(mat, **settings):
+    # Newer petsc4py wraps the error of a Python PC in its own.
+    with pytest.raises((ks.ProblemError, PETSc.Error)) as caught:
+        solve(mat, np.ones(mat.getSize()[0]), **settings)
+    return f"{caught.value} {caught.value.__cause__}"

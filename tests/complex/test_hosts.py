@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hosts import cell_centred, kron_sum, laplace_terms, linear_elements, on_dmda, solve
+from hosts import (
+    applied,
+    cell_centred,
+    kron_sum,
+    ksp_for,
+    laplace_terms,
+    linear_elements,
+    on_dmda,
+    solve,
+)
 from numpy.testing import assert_allclose
 
 import kronspec as ks
@@ -229,7 +238,7 @@ def varying(x, y, z):
             lambda: (
                 (1 + 1j) * kron_sum(laplace_terms([linear_elements(n + 1) for n in SIZES[::-1]]))
             ),
-            40,
+            1,
             id="trilinear",
         ),
     ],
@@ -248,6 +257,6 @@ def test_the_pc_solves_a_complex_hosts_matrix(build, most, transposed, generator
 def test_the_pc_of_a_hermitian_matrix_is_hermitian(generator):
     mat, _ = on_dmda((with_bloch_faces() + helmholtz(0, varying)).tocsr(), SIZES)
     x, y = random(generator, 2, np.prod(SIZES))
-    image_x, image_y = (solve(mat, z, ksp_type="preonly")[0] for z in (x, y))
+    image_x, image_y = (applied(ksp_for(mat).pc, z) for z in (x, y))
     assert np.vdot(y, image_x) == pytest.approx(np.vdot(image_y, x), rel=1e-11)
     assert solve(mat, x, ksp_type="cg")[1] <= 15

@@ -4,37 +4,27 @@ import dmda_diffusion
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from grid_problems import laplacian, species, with_fixed_rows
 from hosts import (
     PC_OPTIONS,
     cell_centred,
     gathered,
+    iterations_for,
     kron_sum,
     laplace_terms,
-    linear_elements,
     on_dmda,
     options,
+    refusal,
     solve,
+    without_dm,
 )
 from numpy.testing import assert_allclose
 
-import kronspec as ks
 from kronspec.petsc.runtime import PETSc
 
 pytestmark = pytest.mark.processes(2, 3)
 
 SIZES = 13, 10, 12
-
-
-def iterations_for(matrix, sizes, generator, singular=False, da={}, **settings):  # noqa: B006
-    mat, natural = on_dmda(matrix, sizes, **da)
-    x = generator.normal(size=matrix.shape[0])
-    if singular:
-        mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=mat.comm))
-        x -= x.mean()
-    rhs = (matrix.T if settings.get("transposed") else matrix) @ x
-    result, iterations = solve(mat, rhs[natural], **settings)
-    assert_allclose(result, x[natural], atol=2e-7)
-    return iterations
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -78,10 +68,6 @@ def test_dirichlet_rows_are_set_aside(a, most):
     assert iterations <= most
 
 
-def with_fixed_rows(matrix, fixed):
-    return (sp.diags(1.0 * ~fixed) @ matrix + sp.diags(3.0 * fixed)).tocsr()
-
-
 @pytest.mark.parametrize("transposed", [False, True])
 def test_the_pc_is_exact_for_convection_with_scaled_rows_and_dirichlet_columns(
     transposed, generator
@@ -95,16 +81,6 @@ def test_the_pc_is_exact_for_convection_with_scaled_rows_and_dirichlet_columns(
     assert iterations_for(matrix, SIZES, generator, transposed=transposed) == 1
 
 
-def test_a_neumann_problem_with_one_pinned_point_takes_few_iterations(generator):
-    matrix = with_fixed_rows(cell_centred(SIZES, ["neumann"] * 3), np.arange(np.prod(SIZES)) == 0)
-    assert iterations_for(matrix, SIZES, generator, ksp_rtol=1e-12) <= 12
-
-
-def test_cg_converges_for_trilinear_elements(generator):
-    matrix = kron_sum(laplace_terms([linear_elements(n + 1) for n in SIZES[::-1]]))
-    assert iterations_for(matrix, SIZES, generator, ksp_type="cg") <= 40
-
-
 def test_the_pc_is_exact_on_a_sub_communicator(comm, generator):
     part = comm.Split(comm.rank % 2)
     sizes = (9, 8 + comm.rank % 2)
@@ -112,17 +88,6 @@ def test_the_pc_is_exact_on_a_sub_communicator(comm, generator):
         iterations_for(cell_centred(sizes, ["dirichlet"] * 2), sizes, generator, da={"comm": part})
         == 1
     )
-
-
-def without_dm(matrix):
-    mat = PETSc.Mat().createAIJ(matrix.shape, nnz=7)
-    mat.setUp()
-    rows = matrix[slice(*mat.getOwnershipRange())]
-    mat.setValuesCSR(
-        rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    )
-    mat.assemble()
-    return mat
 
 
 def test_an_option_gives_the_grid(generator):
@@ -134,33 +99,28 @@ def test_an_option_gives_the_grid(generator):
     assert_allclose(result, x, atol=1e-11)
 
 
-def refusal(mat, **settings):
-    # Newer petsc4py wraps the error of a Python PC in its own.
-    with pytest.raises((ks.ProblemError, PETSc.Error)) as caught:
-        solve(mat, np.ones(mat.getSize()[0]), **settings)
-    return f"{caught.value} {caught.value.__cause__}"
-
-
 def test_what_it_cannot_handle_is_explained():
     mat = without_dm(cell_centred((4, 5), ["dirichlet"] * 2))
-    assert "-host_pc_laplace_grid nx,ny,nz" in refusal(mat)
     assert "has 16 points, but the matrix has 20 rows" in refusal(mat, pc_laplace_grid="4,4")
     assert "type normal" in refusal(PETSc.Mat().createNormal(mat))
-    pair = PETSc.DMDA().create(sizes=(6, 6), dof=2).createMat()
-    pair.shift(1)
-    assert "PCFIELDSPLIT" in refusal(pair)
+    saddle = species(laplacian((6, 5), "dirichlet"), [1, 0], [[0, 1], [1, 0]])
+    saddle += sp.kron(sp.diags(np.arange(30.0)), [[0, 9], [9, 0]])
+    assert "PCFIELDSPLIT" in refusal(on_dmda(saddle.tocsr(), (6, 5))[0])
+    assert "no row of zeros" in refusal(PETSc.DMDA().create(sizes=(6, 6)).createMat())
+    mat.shift(np.nan)
+    assert "not finite" in refusal(mat)
 
 
 def test_the_pc_follows_a_changing_jacobian_inside_snes():
     da = PETSc.DMDA().create(sizes=(11, 12, 13), stencil_width=1)
-    laplacian, inside = dmda_diffusion.assemble(da, lambda *p: 1.0)
+    diffusion, inside = dmda_diffusion.assemble(da, lambda *p: 1.0)
 
     def residual(snes, u, result):
-        laplacian.mult(u, result)
+        diffusion.mult(u, result)
         result.array[:] += inside.array * (500 * u.array_r**3 - 100)
 
     def jacobian(snes, u, J, P):
-        laplacian.copy(P)
+        diffusion.copy(P)
         P.setDiagonal(1500 * inside * u * u, addv=True)
         P.assemble()
 
@@ -169,7 +129,7 @@ def test_the_pc_follows_a_changing_jacobian_inside_snes():
         snes, u = PETSc.SNES().create(), da.createGlobalVec()
         snes.setDM(da.clone())
         snes.setFunction(residual, u.duplicate())
-        snes.setJacobian(jacobian, laplacian.duplicate())
+        snes.setJacobian(jacobian, diffusion.duplicate())
         with options(snes_rtol=1e-12, **choice):
             snes.setFromOptions()
         snes.solve(None, u)

@@ -85,8 +85,11 @@ class LaplaceLikePC:
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         """Refuse a KSP that takes the PC of an assembled matrix for exact, if it is not."""
-        if self._tensor_pc is None and _needs_exact_pc(ksp):
-            self._require_exact(pc)
+        if _needs_exact_pc(ksp):
+            with shown_to_c_host(sys._getframe(), pc.comm.rank):
+                pc.setUp()  # for a Mat changed in place, which PETSc notices only at `apply`
+                if self._tensor_pc is None:
+                    self._require_exact(pc)
 
     @petsc_hook
     def apply(self, pc: Any, x: Any, y: Any) -> None:
@@ -148,7 +151,7 @@ class LaplaceLikePC:
             prefix = _WHOLE_OF_A_PC.sub("", pc.getOptionsPrefix() or "")
             raise ProblemError(
                 f"-{prefix}ksp_type preonly needs an exact PC, but the Kronecker sum that "
-                f"LaplaceLikePC fitted to this matrix leaves a relative residual of {error:.1e}: "
+                f"LaplaceLikePC fitted to this matrix has a relative error of {error:.1e}: "
                 f"use -{prefix}ksp_type cg or gmres"
             )
 

@@ -82,7 +82,8 @@ class Boxes:
     def plane_counts(self, mask: Array) -> list[Array]:
         """Return how many points a mask has on each plane of each axis. Collective."""
         counts = [np.zeros(n, int) for n in self.shape]
-        for count, along_axis in zip(self.parts(counts), np.nonzero(mask)):
+        points = np.unravel_index(np.flatnonzero(mask), mask.shape)  # faster than np.nonzero
+        for count, along_axis in zip(self.parts(counts), points):
             count[:] = np.bincount(along_axis, minlength=len(count))
         return [global_sum(self.comm, count) for count in counts]
 

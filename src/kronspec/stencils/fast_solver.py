@@ -1,7 +1,7 @@
 """The solver of a model: banded solves along one axis, and transforms that decouple the others."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ _WIDEST_BAND = 16  # half the width beyond which banded factors outgrow the matr
 _FAST_COST, _PERIODIC_COST = 90, 60
 # Lines along the last axis need no transposed copy, so another must save this many times as much.
 _LAST_AXIS_PREFERENCE = 1.3
+# An eigensolver errs by a few roundings of the largest eigenvalue: this share of `NEGLIGIBLE`.
+_EIGENSOLVER_SHARE = 0.1
 
 
 def suits(model: StencilModel) -> bool:
@@ -65,11 +67,10 @@ class FastSolver:
         for k in self._axes:
             pencil, mode = model.kept_pencils[k], model.modes[k]
             assert mode is not None
-            transform = fast[k] or from_root(
-                comm, lambda: kept_transform(earlier.get(k), pencil, mode, floor)
-            )  # noqa: B023
+            keep = partial(kept_transform, earlier.get(k), pencil, mode, floor)
+            transform: Transform | None = fast[k] or from_root(comm, keep)
             if transform is None:
-                transform, is_new = from_root(comm, lambda: dense_transform(pencil)), True  # noqa: B023
+                transform, is_new = from_root(comm, partial(dense_transform, pencil)), True
             self._transforms[k] = transform
         self.decomposition_count += is_new
         self._plan_layouts(boxes)
@@ -82,15 +83,8 @@ class FastSolver:
         if not all(np.allclose(mass, 1, NEGLIGIBLE, 0) for mass in masses):
             self._weights = 1 / reduce(np.multiply.outer, self._lined.parts(masses))[..., None]
         scale = abs(model.shift) + sum(mode.scale for mode in model.modes if mode)
-        # An eigensolver's error goes with the largest eigenvalue.
-        scale += (
-            sum(
-                np.abs(v).max()
-                for v, one in zip(values, transforms)
-                if isinstance(one, DenseTransform)
-            )
-            / 10
-        )
+        dense = [v for v, one in zip(values, transforms) if isinstance(one, DenseTransform)]
+        scale += _EIGENSOLVER_SHARE * sum(np.abs(v).max() for v in dense)
         null_size = NEGLIGIBLE * scale if floor is None else 0.0
         pencil, mode = model.kept_pencils[line_axis], model.modes[line_axis]
         self._lines = LineSolver(pencil, levels.ravel(), mode, null_size)

@@ -1,5 +1,8 @@
 """Banded solves with A + level · M along the lines of one axis, with a level for each line."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -44,34 +47,36 @@ class LineSolver:
                 entries[:, spring_place] += springs
             return entries.ravel()
 
-        self._kind = "none" if not len(levels) else ""
-        if (
-            not self._kind
-            and is_definite
-            and width == 1
-            and self._dtype == float
-            and len(levels) * self._size > 1
-        ):
-            *self._factors, failure = self._routine("pttrf")(band(1), band(2)[:-1], True, True)
-            self._kind = "" if failure else "pt"
-        elif not self._kind and is_definite:
+        self._kind = "none"  # or the prefix of LAPACK's routines
+        if len(levels):
+            self._kind, self._factors = self._factored(band, is_definite)
+
+    def _factored(self, band: Callable[[int], Array], is_definite: bool) -> tuple[str, list[Array]]:
+        """Return the first kind of factors that exists, from the cheapest."""
+        width = self._width
+        if is_definite and width == 1 and self._dtype == float and self._size > 1:
+            *factors, failure = self._routine("pttrf")(band(1), band(2)[:-1], True, True)
+            if not failure:
+                return "pt", factors
+        elif is_definite:
             bands = np.array([band(row) for row in range(width, 2 * width + 1)], order="F")
-            *self._factors, failure = self._routine("pbtrf")(bands, lower=True, overwrite_ab=True)
-            self._kind = "" if failure else "pb"
-        if not self._kind:
-            bands = np.zeros((3 * width + 1, len(levels) * self._size), self._dtype, order="F")
-            for row in range(2 * width + 1):
-                bands[width + row] = band(row)
-            *self._factors, _ = self._routine("gbtrf")(bands, width, width, overwrite_ab=True)
-            pivots = self._factors[0][2 * width]
-            pivots[pivots == 0] = NEGLIGIBLE * np.abs(pivots).max() or 1.0
-            self._kind = "gb"
+            *factors, failure = self._routine("pbtrf")(bands, lower=True, overwrite_ab=True)
+            if not failure:
+                return "pb", factors
+        first = band(0)
+        bands = np.zeros((3 * width + 1, len(first)), self._dtype, order="F")
+        for row in range(2 * width + 1):
+            bands[width + row] = band(row) if row else first
+        *factors, _ = self._routine("gbtrf")(bands, width, width, overwrite_ab=True)
+        pivots = factors[0][2 * width]
+        pivots[pivots == 0] = NEGLIGIBLE * np.abs(pivots).max() or 1.0
+        return "gb", factors
 
     @property
     def _order(self) -> Array | slice:
         return slice(None) if self._ordering is None else self._ordering
 
-    def _routine(self, name: str):  # type: ignore[no-untyped-def]
+    def _routine(self, name: str) -> Any:
         return get_lapack_funcs(name, dtype=self._dtype)
 
     def solve(self, lines: Array, adjoint: bool) -> Array:
@@ -79,9 +84,10 @@ class LineSolver:
         if self._kind == "none":
             return lines
         if np.iscomplexobj(lines) and self._dtype.kind == "f":
-            return self.solve(lines.real.copy(), adjoint) + 1j * self.solve(
-                lines.imag.copy(), adjoint
+            real, imaginary = (
+                self.solve(part.copy(), adjoint) for part in (lines.real, lines.imag)
             )
+            return real + 1j * imaginary
         null = self.null_lines
         if len(null):
             lines[null] -= np.outer(lines[null] @ self._null_vector.conj(), self._null_load)

@@ -212,12 +212,8 @@ def _is_nearly_uniform(pencil: Pencil) -> bool:
 
 def _mode_product(matrix: Array, tensor: Array, axis: int) -> Array:
     shape = tensor.shape
-    if np.iscomplexobj(matrix) or tensor.real.dtype == np.float32:
-        matrix = matrix.astype(
-            tensor.dtype if np.iscomplexobj(matrix) else tensor.real.dtype, copy=False
-        )
     stacked = tensor.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
     if np.iscomplexobj(tensor) and not np.iscomplexobj(matrix):
-        pairs = np.ascontiguousarray(stacked).view(tensor.real.dtype)
+        pairs = np.ascontiguousarray(stacked).view(float)
         return (matrix @ pairs).view(tensor.dtype).reshape(shape)
     return (matrix @ stacked).reshape(shape)

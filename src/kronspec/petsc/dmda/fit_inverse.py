@@ -38,10 +38,10 @@ class FitInverse:
             is_aside[self._window] = fit.fixed[self._window]
             self._scalings = fit.inverse_left[self._window], fit.inverse_right[self._window]
             self._set_up_solver(fit, fit.model, boxes, settings, previous)
-        self._aside = np.flatnonzero(fit.to_rows(is_aside.view(np.uint8)))
+        self._aside = np.flatnonzero(fit.mask_of_rows(is_aside))
         diagonal = fit.matrix.diagonal[self._aside]
         self._aside_diagonal = np.where(diagonal != 0, diagonal, 1)
-        self._is_face = fit.to_rows(fit.fixed.view(np.uint8))[self._aside] == 0
+        self._is_face = ~fit.mask_of_rows(fit.fixed)[self._aside]
         self._faces = self._aside[self._is_face]
         self._face_count = int(global_sum(fit.matrix.comm, len(self._faces)))
         if self._face_count and fit.model is not None:

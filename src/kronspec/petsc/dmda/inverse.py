@@ -11,15 +11,19 @@ import numpy as np
 from ..._types import Array
 from ...errors import ProblemError
 from ...laplace.settings import Settings
+from ..runtime import PETSc
 from .fit_inverse import FitInverse
 from .host_matrix import HostMatrix
 from .layout import GridLayout
 from .matrix_fit import POOR_MISFIT, MatrixFit
 from .smoother import Smoother
 
-# An inverse is exact if its error is below this. Rounding stays a hundred times lower, and a
-# coefficient that varies by a hundredth over 2000 points is above.
-EXACT_ERROR = 1e-10
+# An inverse is exact if its error is below this. Rounding gives 1e-11 on 2000 points a side.
+EXACT_ERROR = 1e-9
+# The residual of a rough solution that rounding alone leaves. No solver could do better.
+_ROUNDING = 2e-14
+# Beyond this misfit the components do not share one operator, as those of elasticity do not.
+_UNLIKE_COMPONENTS = 0.05
 
 
 class AssembledInverse(ABC):
@@ -39,13 +43,26 @@ class AssembledInverse(ABC):
 
     @cached_property
     def error(self) -> float:
-        """‖b − A B b‖ / ‖b‖ for a random b that A can reach, with rows scaled by the diagonal."""
-        matrix = self.matrix
-        rhs = matrix.product(matrix.random_vector() - 1.5)
-        solution, sizes = np.empty_like(rhs), np.abs(matrix.diagonal)
-        self.apply(rhs, solution, transposed=False)
+        """The larger of the relative residual for a random solution, and the error for a smooth one.
+
+        A slow change of a coefficient hardly shows in the first. The second is measured only if the
+        first is more than rounding, since it would otherwise show the condition number alone.
+        """
+        matrix, sizes = self.matrix, np.abs(self.matrix.diagonal)
         sizes[sizes == 0] = sizes.max(initial=0) or 1
-        return matrix.norm((rhs - matrix.product(solution)) / sizes) / matrix.norm(rhs / sizes)
+        rhs = matrix.product(matrix.random_vector() - 1.5)
+        residual = rhs - matrix.product(self._solution(rhs))
+        rough = matrix.norm(residual / sizes) / matrix.norm(rhs / sizes)
+        if rough <= _ROUNDING:
+            return rough
+        smooth = self._solution(sizes * matrix.random_vector())
+        error = smooth - self._solution(matrix.product(smooth))
+        return float(np.max([rough, matrix.norm(error) / matrix.norm(smooth)]))
+
+    def _solution(self, rhs: Array) -> Array:
+        rhs = rhs.astype(PETSc.ScalarType, copy=False)
+        self.apply(rhs, solution := np.empty_like(rhs), transposed=False)
+        return solution
 
 
 def invert(
@@ -53,7 +70,7 @@ def invert(
 ) -> AssembledInverse:
     """Return the inverse of a matrix on a grid. `previous` are an earlier one's `solvers`."""
     fit = MatrixFit(matrix, layout)
-    if layout.has_components and fit.largest_misfit > POOR_MISFIT:
+    if layout.has_components and fit.largest_misfit > _UNLIKE_COMPONENTS:
         return _ByComponents(matrix, layout, settings, previous)
     return _Fitted(fit, settings, previous[0] if previous else None)
 
@@ -68,10 +85,7 @@ class _Fitted(AssembledInverse):
         self._largest_misfit = fit.largest_misfit
         self._smoother: Smoother | None = None
         if fit.largest_misfit > POOR_MISFIT:
-            seeds, allowed = (
-                fit.to_rows(rows.view(np.uint8)) > 0
-                for rows in (fit.misfit > POOR_MISFIT, ~fit.fixed)
-            )
+            seeds, allowed = map(fit.mask_of_rows, (fit.misfit > POOR_MISFIT, ~fit.fixed))
             # The condition number is about the grid's size over the band's width.
             smoother = Smoother(fit.matrix, seeds, allowed, math.isqrt(max(fit.layout.shape)))
             self._smoother = smoother if smoother.degree else None
@@ -133,9 +147,11 @@ class SmootherAlone(AssembledInverse):
         every_row = np.ones(matrix.local_size, bool)
         self._smoother = Smoother(matrix, every_row, every_row, 0)
 
-    def apply(self, rhs: Array, out: Array, transposed: bool) -> None:  # noqa: D102
+    def apply(self, rhs: Array, out: Array, transposed: bool) -> None:
+        """Set `out` to the smoother, or its transpose, times `rhs`."""
         out[:] = 0
         self._smoother.improve(rhs, out, transposed)
 
-    def describe(self) -> list[str]:  # noqa: D102
+    def describe(self) -> list[str]:
+        """Return the line of the PC's view."""
         return [self._smoother.describe()]

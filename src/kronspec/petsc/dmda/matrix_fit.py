@@ -26,7 +26,7 @@ from .layout import GridLayout
 # which a stretched mesh's medians and square roots multiply.
 _EXACT_MISFIT = 1e-11
 # Smooth coefficients on a grid that resolves them stay below this, and a hole or a jump does not.
-POOR_MISFIT = 0.02
+POOR_MISFIT = 0.01
 _MOST_PINS = 64  # each costs a solve in the set-up
 
 
@@ -93,6 +93,10 @@ class MatrixFit:
     def to_rows(self, box: Array) -> Array:
         """Return this process's rows of an array on the boxes. They may share its memory."""
         return self._box_rows.moved(box.reshape(-1), self._host_rows)
+
+    def mask_of_rows(self, mask: Array) -> Array:
+        """As `to_rows`, for booleans, which are sent as bytes."""
+        return self.to_rows(mask.view(np.uint8)).view(bool)
 
     def product(self, box: Array, transposed: bool = False) -> Array:
         """Return the matrix, or its transpose, times an array on the boxes."""

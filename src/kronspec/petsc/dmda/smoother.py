@@ -11,9 +11,9 @@ from .host_matrix import HostMatrix
 # The products of one smoothing may cost as much as this many with the whole matrix, which is about
 # what the model's solver costs.
 _BUDGET = 4
-# The degree for each row of the band's half width, and the lower end of the interval of
-# eigenvalues, times the square of the degree. Empirical.
-_DEGREE_PER_WIDTH, _LOWER_END = 2, 2.0
+# The lower end of the interval of eigenvalues, times the square of the degree. It gave the fewest
+# iterations for holes and jumps, as did a degree equal to the band's half width.
+_LOWER_END = 4.0
 
 
 class Smoother:
@@ -38,13 +38,13 @@ class Smoother:
         grown = 0
         while grown < width:
             wider = band | (allowed & (matrix.product(probe * band) != 0))
-            if grown and _DEGREE_PER_WIDTH * grown > affordable_degree(wider):
+            if grown and grown > affordable_degree(wider):
                 break
             band, grown = wider, grown + 1
         self._rows = np.flatnonzero(band)
         self._row_count = int(global_sum(matrix.comm, len(self._rows)))
         self._block = matrix if self._row_count == total else matrix.part(self._rows)
-        self.degree = max(_BUDGET, min(_DEGREE_PER_WIDTH * grown, affordable_degree(band)))
+        self.degree = max(_BUDGET, min(grown, affordable_degree(band)))
 
         block = self._block
         entries = block.read_rows(block.first_row + np.arange(block.local_size))
