@@ -28,12 +28,20 @@ def test_the_import_loads_only_what_starts_mpi_and_guards_the_exit():
     assert not modules & {*HEAVY, "petsc4py", "scipy", "threadpoolctl"}
 
 
-def test_what_every_pc_needs_loads_no_numerics():
-    names = "c_api", "error_translation", "options", "runtime", "vectors"
-    modules = loaded_by("import " + ", ".join(f"kronspec.petsc.{name}" for name in names))
-    numerics = {name for name in own(modules) if not name.startswith(("parallel", "petsc"))}
-    assert numerics == {"_types", "errors", "basis", "basis.complex_parts"}
-    assert not modules & {*HEAVY, "petsc4py.PETSc"}
+def test_the_pc_loads_only_what_an_assembled_matrix_needs():
+    modules = loaded_by("import kronspec; kronspec.LaplaceLikePC")
+    others = {
+        name for name in own(modules) if not name.startswith(("parallel", "petsc", "stencils"))
+    }
+    assert others <= {
+        "_types",
+        "errors",
+        "basis",
+        "basis.complex_parts",
+        "laplace",
+        "laplace.settings",
+    }
+    assert not modules & {*HEAVY, "petsc4py.PETSc", "scipy.fft", "scipy.special"}
 
 
 @pytest.mark.parametrize("name", sorted({*ks._MODULE_OF.values()}))

@@ -7,5 +7,6 @@ Each axis has a pencil (A_k, M_k) of a stiffness and a mass matrix.
   cuts the forms into `form_block`s and leaves the smallest equations to `leaf`.
 - `inverse` applies that solver to any operator, exactly or as a preconditioner, and finds null
   modes and resonances with `spectrum`.
+- `settings` has the choices that the PC's options make.
 - `projection` solves in Tucker format, with the shifted solves of `banded`.
 """

@@ -68,7 +68,7 @@ class LaplaceLikePC:
         self.reset(pc)
         own_shape = None
         if _may_be_kronspecs(pmat):
-            from .tensor_pc import TensorPC, has_operator, shape_of  # noqa: PLC0415
+            from .tensor_pc import TensorPC, has_operator, shape_of
 
             if has_operator(pmat):
                 self._tensor_pc = TensorPC(pc, self._settings, previous)
@@ -188,7 +188,7 @@ def _may_be_kronspecs(mat: Any) -> bool:
 
 
 def _needs_exact_pc(ksp: Any) -> bool:
-    """Return whether a KSP takes one application of its PC for its answer, and nothing checks that."""
+    """Return whether a KSP takes one application of its PC for an answer that nothing checks."""
     prefix, single_steps = ksp.getOptionsPrefix() or "", ("preonly", "none")
     if ksp.getType() not in single_steps:
         return False

@@ -113,15 +113,12 @@ class _Fit:
             misses = np.abs(corners - share * edges + share**2 * centre) / sizes
             if not median(misses.ravel()) > (_SHARE_TOLERANCE if share else NEGLIGIBLE):
                 return share
-        linear, constant = (
-            (edges / lines.inline[..., 0]).real,
-            (corners / lines.inline[..., 0]).real,
+        square, linear, constant = (
+            (sums / lines.inline[..., 0]).real for sums in (centre, edges, corners)
         )
-        root = np.sqrt(
-            np.maximum(linear**2 - 4 * (centre / lines.inline[..., 0]).real * constant, 0)
-        )
-        share = median((2 * constant / (linear - root)).ravel())
-        return float(np.clip(np.nan_to_num(share), 0, _LARGEST_SHARE))
+        root = np.sqrt(np.maximum(linear**2 - 4 * square * constant, 0))
+        typical = median((2 * constant / (linear - root)).ravel())
+        return float(np.clip(np.nan_to_num(typical), 0, _LARGEST_SHARE))
 
     def _strength(self, lines: Lines, axis: int) -> Array:
         entries = lines.total[..., 1:] if axis == lines.axis else lines.across[axis]
@@ -144,7 +141,7 @@ class _Fit:
         return line, planes[plane]
 
     def _leaving(self, lines: Lines) -> Array:
-        """Return the multiple of w m_k that the entries across the lines make: [line, plane, step]."""
+        """Return the entries across the lines, a multiple of w m_k: [line, plane, step]."""
         parts = [
             sign * (lines.across[k] - self._share * lines.total)
             for k, sign in self._signs.items()
@@ -161,7 +158,7 @@ class _Fit:
 
     def _row_scalings(self) -> list[Array]:
         """Return w on each axis's lines, by comparing their strengths across with the fit's."""
-        profiles = self._profiles_at_reference(self._strengths)
+        profiles = self._profiles_at_reference(list(self._strengths))
         along = [self._strength(lines, lines.axis) for lines in self._sample]
         leaving = [self._leaving(lines) for lines in self._sample]
         across = [entries.sum(axis=-1) for entries in leaving]
@@ -170,7 +167,7 @@ class _Fit:
             for k, lines in enumerate(self._sample):
                 if leaving[k].size:
                     signs = [(j, sign) for j, sign in self._signs.items() if j != k]
-                    fitted = sum(sign * profiles[j][lines.positions[j]] for j, sign in signs)
+                    fitted = np.sum([s * profiles[j][lines.positions[j]] for j, s in signs], axis=0)
                     scalings[k] = across[k] / fitted[:, None]
                 else:
                     # No other axis tells w, so it is constant on each line.
@@ -220,7 +217,7 @@ class _Fit:
         return list(ends[median(np.where(lines.is_usable[:, ends], shares, np.nan)) <= NEGLIGIBLE])
 
     def _with_one_sided_rows(self, lines: Lines, scaling: Array, mass: Array) -> Array:
-        """Return w, with values for the rows without mass that make them about as large as the rest."""
+        """Return w, with values that make the rows without mass about as large as the rest."""
         size = self._row_sum if self._is_mass else self._strengths[self._spatial].sum()
         is_massless = ~mass.any(axis=1) & lines.is_usable
         return np.where(is_massless, lines.total[..., 0] / (1 if self._is_mass else -size), scaling)

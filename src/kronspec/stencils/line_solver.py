@@ -33,7 +33,7 @@ class LineSolver:
         springs, is_definite = np.zeros(len(levels)), False
         if mode is not None:
             self.null_lines = np.flatnonzero(np.abs(levels + mode.value) <= null_size)
-            is_definite = not np.iscomplexobj(levels) and np.all(levels + mode.value >= -null_size)
+            is_definite = np.isrealobj(levels) and bool(np.all(levels + mode.value >= -null_size))
             # A spring at one point makes a singular line regular, and keeps its solutions.
             springs[self.null_lines] = largest(pencil[0]) or 1.0
             self._null_vector, self._null_load = mode.vector, pencil[1] @ mode.vector
@@ -54,7 +54,7 @@ class LineSolver:
     def _factored(self, band: Callable[[int], Array], is_definite: bool) -> tuple[str, list[Array]]:
         """Return the first kind of factors that exists, from the cheapest."""
         width = self._width
-        if is_definite and width == 1 and self._dtype == float and self._size > 1:
+        if is_definite and width == 1 and self._dtype.kind == "f" and self._size > 1:
             *factors, failure = self._routine("pttrf")(band(1), band(2)[:-1], True, True)
             if not failure:
                 return "pt", factors

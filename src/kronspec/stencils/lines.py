@@ -27,7 +27,7 @@ _MOST_STEPS = 1500
 
 @dataclass
 class Lines:
-    """The rows on the lines along one axis. Arrays are indexed [line, plane] or [line, plane, step].
+    """The rows on the lines along one axis, as arrays [line, plane] or [line, plane, step].
 
     Attributes
     ----------

@@ -138,8 +138,10 @@ def _without_planes(pencil: Pencil, is_free: Array) -> Pencil:
 
 
 def _balanced(pencil: Pencil, symmetry: Symmetry) -> tuple[Pencil, Array]:
-    """Return an equivalent pencil, with that symmetry or else Hermitian if it can be, and the scales
-    of its columns. The diagonal of a Hermitian one's mass is 1."""
+    """Return an equivalent pencil with that symmetry, and the scales of its columns.
+
+    With no symmetry it is Hermitian if it can be. The diagonal of a Hermitian one's mass is 1.
+    """
     pencil = axis.real_if_nearly(pencil[0]), axis.real_if_nearly(pencil[1])
     ones = np.ones(pencil[0].shape[0])
     conjugates = symmetry != "symmetric"

@@ -1,4 +1,4 @@
-"""The change of one axis to the eigenvectors of its Hermitian pencil, by FFT or by a dense matrix."""
+"""The change of one axis to the eigenvectors of its Hermitian pencil, by FFT or by GEMM."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _LOOSE_MODES = 0.1
 
 
 class _Waves(NamedTuple):
-    """The waves of a uniform axis of n points: the j-th has the angle π (j + first) / (n + more)."""
+    """The waves of n uniform points. Wave j has the angle π (j + first) / (n + more)."""
 
     name: str
     kind: int
@@ -81,14 +81,14 @@ class FastTransform:
         return self._transform(tensor, axis, "i")
 
     def _transform(self, tensor: Array, axis: int, prefix: str) -> Array:
-        import scipy.fft  # noqa: PLC0415 (slow to load, and small grids do without)
+        import scipy.fft  # slow to load, and small grids do without
 
         if not tensor.size:
             return tensor
         if self.waves.kind:
             transform = getattr(scipy.fft, prefix + ("dst" if self.waves.name == "sine" else "dct"))
             return transform(tensor, self.waves.kind, axis=axis, norm="ortho", overwrite_x=True)
-        import scipy.fftpack  # noqa: PLC0415 (its transform of reals has real output)
+        import scipy.fftpack  # its transform of reals has real output
 
         transform = getattr(scipy.fftpack, prefix + "rfft")
         if np.iscomplexobj(tensor):
@@ -203,7 +203,7 @@ def _with_spectrum(waves: _Waves, pencil: Pencil) -> FastTransform:
 
 
 def _is_nearly_uniform(pencil: Pencil) -> bool:
-    """Return whether the rows of a tridiagonal or periodic pencil are alike, but for those at its ends."""
+    """Return whether a pencil is tridiagonal or periodic, with inner rows that are alike."""
     ordering, width = narrow_ordering(pencil)
     inner = [m.diagonal(k)[1:-1] for m in pencil for k in (0, 1)]
     is_alike = all(np.ptp(entries) <= 2 * _LOOSE_MODES * np.abs(entries).min() for entries in inner)

@@ -1,4 +1,4 @@
-"""The inverse of a `MatrixFit`: its model's solver, between those of the rows that are set aside."""
+"""The inverse of a `MatrixFit`: its model's solver, and that of the rows set aside."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -59,7 +59,7 @@ class FitInverse:
         if settings.method != "recursive" and suits(model):
             self.solver = FastSolver(model, boxes, fit.is_exact, previous)
         else:
-            from ...stencils.general_solver import GeneralSolver  # noqa: PLC0415 (slow to load)
+            from ...stencils.general_solver import GeneralSolver  # slow to load
 
             self.solver = GeneralSolver(model, boxes, settings, previous)
         self._solver = self.solver
@@ -130,7 +130,7 @@ class FitInverse:
         return values
 
     def _solve_kept(self, rhs: Array, out: Array, transposed: bool) -> None:
-        """Set the rows of `out` that are not aside to the solution. The others are left undefined."""
+        """Set the rows of `out` that are not aside to the solution. The others are undefined."""
         if self.solver is None:
             return
         before, after = self._scalings[::-1] if transposed else self._scalings
@@ -169,7 +169,7 @@ def _lift(fit: MatrixFit, model: StencilModel) -> float:
 
 
 def _finds_negative_curvature(fit: MatrixFit, start: Array, sign: complex) -> bool:
-    """Return whether CG from a vector finds that sign · A is not definite. It never errs with yes."""
+    """Return whether CG from a vector proves that sign · A is not definite."""
     matrix = fit.matrix
     weights = np.abs(matrix.diagonal)
     weights = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)

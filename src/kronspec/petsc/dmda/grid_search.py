@@ -24,6 +24,9 @@ _NEAR_SHARE, _NEAR = 0.98, 5
 _MOST_SPATIAL_AXES = 3
 # With no block size to tell, a fastest axis is taken for the components if it is this short.
 _MOST_GUESSED_COMPONENTS = 4
+_GATHERED_OPTIONS = tuple(f"{pc}_pc_laplace_grid" for pc in ("sub", "redundant", "telescope"))
+# For those, no count of rows tells the first box. So many strides are tried, and so many boxes.
+_MOST_GATHERED_STRIDES, _MOST_GATHERED_BOXES = 30, 4
 
 
 class NoGridError(ProblemError):
@@ -43,11 +46,14 @@ def find_layout(pc: Any, matrix: HostMatrix, grid: Sequence[int] | None) -> tupl
             if math.prod(layout.shape) == rows:
                 return layout, "from the DMDA"
 
-    option_text = f"{option} {','.join(map(str, grid or ['nx', 'ny', 'nz']))}"
+    option_text = f"{option} {','.join(map(str, grid)) if grid else 'nx,ny,nz'}"
     given = None if grid is None else layout_of_grid(grid, rows, option_text)
     pairs = _sampled_entries(matrix)
     counts, block_size = np.diff(matrix.mat.getOwnershipRanges()), matrix.block_size
-    found = from_root(matrix.comm, lambda: _best_layout(pairs, counts, block_size, given))
+    # A subdomain or a redundant copy keeps the numbering of the processes that it came from.
+    is_gathered = matrix.comm.size == 1 and option.endswith(_GATHERED_OPTIONS)
+    sources = PETSc.COMM_WORLD.size if is_gathered else 1
+    found = from_root(matrix.comm, lambda: _best_layout(pairs, counts, block_size, given, sources))
     if found is None:
         raise NoGridError(
             f"LaplaceLikePC found no grid in the sparsity of this matrix of {rows} rows. They must "
@@ -64,7 +70,7 @@ def find_layout(pc: Any, matrix: HostMatrix, grid: Sequence[int] | None) -> tupl
 
 
 def layout_of_grid(grid: Sequence[int], rows: int, name: str) -> GridLayout:
-    """Return the natural layout of rows on a grid (nx, ny, nz), with components if they are more."""
+    """Return the natural layout of rows on a grid (nx, ny, nz). More rows make components."""
     points = math.prod(grid)
     if min(grid) < 1 or rows % points:
         raise ProblemError(f"{name} has {points} points, but the matrix has {rows} rows")
@@ -84,15 +90,19 @@ def _sampled_entries(matrix: HostMatrix) -> Array:
 
 
 def _best_layout(
-    pairs: Array, counts: Array, block_size: int, given: GridLayout | None
+    pairs: Array, counts: Array, block_size: int, given: GridLayout | None, sources: int
 ) -> GridLayout | None:
     """Return the layout with the fewest offsets from rows to columns, and then the shortest."""
     distances, frequencies = np.unique(np.abs(pairs[1] - pairs[0]), return_counts=True)
     strides = sorted({*distances[np.argsort(-frequencies)[:_MOST_STRIDES]].tolist(), block_size})
-    candidates = [[(n,) for n in shape] for shape in _shapes(int(counts.sum()), strides)]
+    shapes = _shapes(int(counts.sum()), strides)
+    candidates: list[list[Shape]] = [[(n,) for n in shape] for shape in shapes]
     if len(counts) > 1 and counts.all():
         for box in _shapes(int(counts[0]), strides):
             candidates += _partitions(box, counts)
+    if sources > 1:
+        for box in _likeliest_boxes(distances, frequencies):
+            candidates += _gathered_partitions(int(counts[0]), box, sources)
 
     best, least = given, _rating(given, pairs)[0] if given else None
     for widths in sorted(candidates, key=len):
@@ -139,3 +149,38 @@ def _partitions(box: Shape, counts: Array) -> Iterator[list[Shape]]:
             widths = [width * edge // table.flat[0] for width, edge in zip(first, edges)]
             if np.array_equal(reduce(np.multiply.outer, widths), table):
                 yield [tuple(along_axis.tolist()) for along_axis in widths]
+
+
+def _likeliest_boxes(distances: Array, frequencies: Array) -> list[list[int]]:
+    """Return the widths, but for the slowest, of the boxes with the most entries as neighbours."""
+    strides = sorted({*distances[np.argsort(-frequencies)[:_MOST_GATHERED_STRIDES]]} - {0, 1})
+    rated = []
+    for length in range(1, _MOST_SPATIAL_AXES + 1):
+        for chain in itertools.combinations(map(int, strides), length):
+            steps = list(itertools.pairwise((1, *chain)))
+            if all(larger % smaller == 0 for smaller, larger in steps):
+                near = reduce(np.add.outer, ([-step, 0, step] for step in (1, *chain)))
+                box = [larger // smaller for smaller, larger in reversed(steps)]
+                rated.append((-frequencies[np.isin(distances, near)].sum(), length, box))
+    return [box for *_, box in sorted(rated)[:_MOST_GATHERED_BOXES]]
+
+
+def _gathered_partitions(count: int, box: Sequence[int], sources: int) -> Iterator[list[Shape]]:
+    """Yield the widths of a DMDA on `sources` processes, and of its box with an overlap of 1."""
+
+    def even(total: int, parts: int) -> Shape:
+        return tuple(total // parts + (k < total % parts) for k in range(parts))
+
+    factors = [k for k in range(1, sources + 1) if sources % k == 0]
+    cuts = ([even(w * p - less, p) for p in factors for less in range(p)] for w in box)
+    for widths in itertools.product(*cuts):
+        planes, rest = divmod(count, math.prod(map(sum, widths)))
+        parts, spare = divmod(sources, math.prod(map(len, widths)))
+        if not rest and not spare and parts < sources and planes >= max(parts, 2):
+            yield [even(planes, parts), *widths]
+    overlaps = ([(w,), (1, w), (w, 1), (1, w, 1)] for w in box)
+    for widths in itertools.islice(itertools.product(*overlaps), 1, None):
+        planes, rest = divmod(count, math.prod(map(sum, widths)))
+        if not rest and planes > 2:
+            for slowest in ((planes,), (1, planes - 1), (planes - 1, 1), (1, planes - 2, 1)):
+                yield [slowest, *widths]

@@ -46,7 +46,7 @@ class HostMatrix:
         """Return the matrix, or its transpose, times a vector."""
         side = int(transposed)
         image = np.empty(self.mat.getLocalSize()[side], PETSc.ScalarType)
-        x = self._vec(np.require(values, PETSc.ScalarType, "CW"), 1 - side)
+        x = self._vec(np.require(values, PETSc.ScalarType, ["C", "W"]), 1 - side)
         y = self._vec(image, side)
         (self.mat.multTranspose if transposed else self.mat.mult)(x, y)
         x.destroy()
@@ -72,6 +72,13 @@ class HostMatrix:
         self._parts.append(
             HostMatrix(self.mat.createSubMatrix(chosen, chosen if is_square else None), True)
         )
+        chosen.destroy()
+        return self._parts[-1]
+
+    def reordered(self, order: Array) -> "HostMatrix":
+        """Return the matrix, on one process, with its rows and columns in another order."""
+        chosen = PETSc.IS().createGeneral(order.astype(PETSc.IntType), comm=self.mat.comm)
+        self._parts.append(HostMatrix(self.mat.permute(chosen, chosen), True))
         chosen.destroy()
         return self._parts[-1]
 

@@ -43,7 +43,7 @@ class AssembledInverse(ABC):
 
     @cached_property
     def error(self) -> float:
-        """The larger of the relative residual for a random solution, and the error for a smooth one.
+        """The relative residual for a random solution, or the error for a smooth one if larger.
 
         A slow change of a coefficient hardly shows in the first. The second is measured only if the
         first is more than rounding, since it would otherwise show the condition number alone.
@@ -69,6 +69,8 @@ def invert(
     matrix: HostMatrix, layout: GridLayout, settings: Settings, previous: Sequence[Any]
 ) -> AssembledInverse:
     """Return the inverse of a matrix on a grid. `previous` are an earlier one's `solvers`."""
+    if layout.box_count > matrix.comm.size:
+        return _Reordered(matrix, layout, settings, previous)
     fit = MatrixFit(matrix, layout)
     if layout.has_components and fit.largest_misfit > _UNLIKE_COMPONENTS:
         return _ByComponents(matrix, layout, settings, previous)
@@ -137,6 +139,26 @@ class _ByComponents(AssembledInverse):
         for k, block in enumerate(self._blocks):
             lines += [f"component {k}, on its own:", *(f"  {line}" for line in block.describe())]
         return lines
+
+
+class _Reordered(AssembledInverse):
+    """The inverse, in the natural order, of a matrix on one process that is numbered box by box."""
+
+    def __init__(
+        self, matrix: HostMatrix, layout: GridLayout, settings: Settings, previous: Sequence[Any]
+    ) -> None:
+        super().__init__(matrix)
+        self._order = layout.rows(np.indices(layout.shape).reshape(len(layout.shape), -1))
+        natural = GridLayout.natural(layout.shape, layout.has_components)
+        self._inverse = invert(matrix.reordered(self._order), natural, settings, previous)
+        self.solvers = self._inverse.solvers
+
+    def apply(self, rhs: Array, out: Array, transposed: bool) -> None:
+        self._inverse.apply(rhs[self._order], solution := np.empty_like(out), transposed)
+        out[self._order] = solution
+
+    def describe(self) -> list[str]:
+        return self._inverse.describe()
 
 
 class SmootherAlone(AssembledInverse):

@@ -5,6 +5,7 @@ point make one more axis after x, that of the *components*.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,6 +44,11 @@ class GridLayout:
         return tuple(map(sum, self.widths))
 
     @property
+    def box_count(self) -> int:
+        """The number of boxes."""
+        return math.prod(map(len, self.widths))
+
+    @property
     def spatial_axes(self) -> range:
         """The axes but that of the components."""
         return range(len(self.widths) - self.has_components)
@@ -64,7 +70,7 @@ class GridLayout:
 
     def boxes(self, comm: Comm) -> Boxes:
         """Return a box for each process, whose points are consecutive rows."""
-        if all(len(widths) == 1 for widths in self.widths):
+        if self.box_count == 1:
             return Boxes.slabs(self.shape, comm)
         return Boxes(self.shape, tuple(self._blocks()), comm)
 

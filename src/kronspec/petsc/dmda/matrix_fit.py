@@ -6,11 +6,12 @@ outer product of random vectors, whose image under the model costs next to nothi
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._types import Array
+from ..._types import Array, Comm
 from ...errors import ProblemError
 from ...parallel.collective import from_root
 from ...parallel.messages import allgather, global_max
@@ -52,14 +53,8 @@ class MatrixFit:
     def __init__(self, matrix: HostMatrix, layout: GridLayout) -> None:
         self.matrix, self.layout, self.boxes = matrix, layout, layout.boxes(matrix.comm)
         edges = np.cumsum([0, *(math.prod(map(len, block)) for block in self.boxes.blocks)])
-        self._host_rows, self._box_rows = (
-            Boxes(
-                (self.boxes.size,),
-                tuple((range(*two),) for two in zip(ends, ends[1:])),
-                matrix.comm,
-            )
-            for ends in (matrix.mat.getOwnershipRanges(), edges)
-        )
+        self._box_rows = _runs_of_rows(edges, matrix.comm)
+        self._host_rows = _runs_of_rows(matrix.mat.getOwnershipRanges(), matrix.comm)
         generator = np.random.default_rng(0)
         self._probe = [
             generator.uniform(0.5, 1, n) * generator.choice([-1, 1], n) for n in layout.shape
@@ -194,7 +189,7 @@ class MatrixFit:
                 [inner.max(initial=-np.inf), -inner.min(initial=np.inf)], nan=np.inf
             )
         highest, lowest = global_max(self.matrix.comm, ends) * [1, -1]
-        return np.array(highest) if 0 < lowest and highest * (1 - NEGLIGIBLE) <= lowest else None
+        return np.array(highest) if lowest > 0 and highest * (1 - NEGLIGIBLE) <= lowest else None
 
     def _misfit(self, model: StencilModel) -> Array:
         boxes, vectors = (
@@ -230,6 +225,11 @@ class MatrixFit:
         if not np.isfinite(misfit.sum()):
             misfit[~np.isfinite(misfit)] = 1
         return misfit
+
+
+def _runs_of_rows(edges: Array, comm: Comm) -> Boxes:
+    """Return the rows as a grid of one axis, which the processes share at these edges."""
+    return Boxes((int(edges[-1]),), tuple((range(*two),) for two in pairwise(edges)), comm)
 
 
 def _moduli(values: Array) -> Array:
