@@ -25,8 +25,8 @@ _MOST_SPATIAL_AXES = 3
 # With no block size to tell, a fastest axis is taken for the components if it is this short.
 _MOST_GUESSED_COMPONENTS = 4
 _GATHERED_OPTIONS = tuple(f"{pc}_pc_laplace_grid" for pc in ("sub", "redundant", "telescope"))
-# For those, no count of rows tells the first box. So many strides are tried, and so many boxes.
-_MOST_GATHERED_STRIDES, _MOST_GATHERED_BOXES = 30, 4
+# For those, no count of rows tells the first box. So many strides and boxes are tried.
+_MOST_GATHERED_STRIDES, _MOST_GATHERED_BOXES = 30, 3
 
 
 class NoGridError(ProblemError):
@@ -151,28 +151,28 @@ def _partitions(box: Shape, counts: Array) -> Iterator[list[Shape]]:
                 yield [tuple(along_axis.tolist()) for along_axis in widths]
 
 
-def _likeliest_boxes(distances: Array, frequencies: Array) -> list[list[int]]:
-    """Return the widths, but for the slowest, of the boxes with the most entries as neighbours."""
+def _likeliest_boxes(distances: Array, frequencies: Array) -> Iterator[Shape]:
+    """Yield the widths, but for the slowest, of the boxes with the most entries as neighbours."""
     strides = sorted({*distances[np.argsort(-frequencies)[:_MOST_GATHERED_STRIDES]]} - {0, 1})
-    rated = []
     for length in range(1, _MOST_SPATIAL_AXES + 1):
+        offsets = np.array(list(itertools.product((-1, 0, 1), repeat=length + 1)))
+        rated = []
         for chain in itertools.combinations(map(int, strides), length):
             steps = list(itertools.pairwise((1, *chain)))
             if all(larger % smaller == 0 for smaller, larger in steps):
-                near = reduce(np.add.outer, ([-step, 0, step] for step in (1, *chain)))
-                box = [larger // smaller for smaller, larger in reversed(steps)]
-                rated.append((-frequencies[np.isin(distances, near)].sum(), length, box))
-    return [box for *_, box in sorted(rated)[:_MOST_GATHERED_BOXES]]
+                box = tuple(larger // smaller for smaller, larger in reversed(steps))
+                rated.append((-frequencies[np.isin(distances, offsets @ (1, *chain))].sum(), box))
+        yield from (box for _, box in sorted(rated)[:_MOST_GATHERED_BOXES])
 
 
-def _gathered_partitions(count: int, box: Sequence[int], sources: int) -> Iterator[list[Shape]]:
+def _gathered_partitions(count: int, box: Shape, sources: int) -> Iterator[list[Shape]]:
     """Yield the widths of a DMDA on `sources` processes, and of its box with an overlap of 1."""
 
     def even(total: int, parts: int) -> Shape:
         return tuple(total // parts + (k < total % parts) for k in range(parts))
 
     factors = [k for k in range(1, sources + 1) if sources % k == 0]
-    cuts = ([even(w * p - less, p) for p in factors for less in range(p)] for w in box)
+    cuts = ([even(w * p + more, p) for p in factors for more in range(1 - p, p)] for w in box)
     for widths in itertools.product(*cuts):
         planes, rest = divmod(count, math.prod(map(sum, widths)))
         parts, spare = divmod(sources, math.prod(map(len, widths)))
