@@ -61,6 +61,15 @@ def test_preonly_refuses_an_inexact_fit(amount):
     assert "preonly needs an exact PC" in refusal(on_dmda(matrix, sizes)[0], ksp_type="preonly")
 
 
+@pytest.mark.parametrize("prefix", ["poisson_ksp_", "my_sub_"])
+def test_a_prefix_does_not_excuse_preonly(prefix):
+    mat, _ = on_dmda(laplacian(SIZES, "dirichlet", varying), SIZES)
+    ksp, (x, b) = ksp_for(mat), mat.createVecs()
+    ksp.setOptionsPrefix(prefix), ksp.setType("preonly"), b.set(1)
+    with pytest.raises((ks.ProblemError, PETSc.Error)):
+        ksp.solve(b, x)
+
+
 def test_preonly_refuses_a_matrix_that_has_become_inexact():
     mat, _ = on_dmda(laplacian(SIZES, "dirichlet"), SIZES)
     ksp, (x, b) = ksp_for(mat, ksp_type="preonly"), mat.createVecs()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from grid_problems import (
+    centres,
     coordinates,
     elasticity,
     elements,
@@ -107,6 +108,41 @@ def test_long_axes_are_exact(sizes, end, generator):
     assert iterations_for(matrix.tocsr(), sizes, generator, da=da, ksp_type="preonly") == 1
 
 
+@pytest.mark.parametrize("height", [1, 1e2, 1e4, 1e8, 1e12])
+@pytest.mark.parametrize(
+    "shape",
+    [in_ball, lambda p: ~in_ball(p, 0.45), lambda p: np.exp(-30 * (p[0] - p[1]) ** 2)],
+    ids=["disc", "outside a disc", "ridge"],
+)
+def test_a_high_reaction_is_like_a_hole(shape, height, generator):
+    sizes = 65, 60
+    matrix = laplacian(sizes, "dirichlet") + sp.diags(height * 65.0**2 * shape(centres(sizes)))
+    assert iterations_for(matrix.tocsr(), sizes, generator, ksp_type="cg") <= 30
+
+
+@pytest.mark.parametrize("share", [0.1, 0.4, 0.9])
+@pytest.mark.parametrize("fix", [with_fixed_points, with_fixed_rows])
+def test_a_porous_medium_converges(share, fix, generator):
+    sizes = 65, 60
+    matrix = fix(laplacian(sizes), generator.random(np.prod(sizes)) < share)
+    assert iterations_for(matrix, sizes, generator) <= 50
+
+
+@pytest.mark.parametrize("penalty", [1e13, 1e17])
+def test_moderate_penalties_are_exact(penalty, generator):
+    sizes = 25, 22
+    matrix = laplacian(sizes) + sp.diags(
+        penalty * (on_faces(sizes) | scattered(sizes, 2, generator))
+    )
+    assert iterations_for(matrix.tocsr(), sizes, generator, ksp_type="preonly") == 1
+
+
+def test_corners_that_hang_on_symmetric_faces_are_exact(generator):
+    sizes = 20, 20
+    matrix = with_one_sided_faces(laplacian(sizes) / 400 + sp.identity(400), sizes)
+    assert iterations_for(matrix, sizes, generator, ksp_type="preonly") == 1
+
+
 def random_definite_matrix(generator):
     """One of a random element type, coefficient, shift, scaling, and kind of boundary rows."""
     sizes = tuple(generator.integers(4, [12, 11], size=2))
@@ -129,18 +165,24 @@ def random_definite_matrix(generator):
         matrix = matrix @ matrix
     shift = generator.choice([0, 0, 1e-3, 1e2, 1e6])
     x, y = coordinates(sizes)[:2]
-    masks = [on_faces(sizes), (x == 0) & (y < 2), generator.random(count) < 0.3, x + y < 3]
+    masks = [
+        on_faces(sizes),
+        (x == 0) & (y < 2),
+        generator.random(count) < generator.random(),
+        x + y < 3,
+    ]
     masks += [scattered(sizes, 2, generator), x == 2, *[np.zeros(count, bool)] * bool(shift)]
     fixed, matrix = masks[generator.integers(len(masks))], matrix + shift * mass
-    if penalty := generator.choice([0, 0, 1, 1e20]):
+    fixed[0] |= not shift
+    if penalty := generator.choice([0, 0, 0, 1, 1e4, 1e10, 1e20]):
         matrix += sp.diags(penalty * matrix.diagonal() * fixed)
     else:
         matrix = with_fixed_points(matrix, fixed)
-    scales = sp.diags(generator.uniform(1, generator.choice([1, 1, 5]), count))
+    scales = sp.diags(np.exp(generator.choice([0, 0, 0.3, 1]) * generator.normal(size=count)))
     return (scales @ matrix @ scales).tocsr(), sizes
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(100))
 def test_the_pc_of_a_positive_definite_matrix_is_positive_definite(seed):
     matrix, sizes = random_definite_matrix(np.random.default_rng(seed))
     mat, natural = on_dmda(matrix, sizes)

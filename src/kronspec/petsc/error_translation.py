@@ -73,7 +73,8 @@ def shown_to_c_host(frame: FrameType, rank: int = 0) -> Iterator[None]:
     except BaseException as error:
         if frame.f_back is None and rank == 0:
             if isinstance(error, ProblemError | ConvergenceError):
-                print(f"kronspec: error: {error}", file=sys.stderr, flush=True)
+                # In one piece, or another process's output may come before the end of the line.
+                print(f"kronspec: error: {error}\n", end="", file=sys.stderr, flush=True)
             else:
                 traceback.print_exception(error)
         raise

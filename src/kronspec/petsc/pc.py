@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # second kind are the whole of it.
 _PART_OF_A_PC = re.compile(r"(^|_)(sub|fieldsplit_.+|mg_coarse|mg_levels(_\d+)?|ksp)_$")
 _WHOLE_OF_A_PC = re.compile(r"(^|(?<=_))(redundant|telescope)_$")
+_SINGLE_STEPS = "preonly", "none"
 _SUBDOMAIN = re.compile(r"(^|_)sub_$")
 
 
@@ -48,6 +49,7 @@ class LaplaceLikePC:
         # After `setUp`, one of these two is there.
         self._tensor_pc: TensorPC | None = None
         self._assembled: AssembledInverse | None = None
+        self._must_be_exact = False
         self._where = ""  # the grid of an assembled matrix, for the view
 
     @petsc_hook
@@ -56,6 +58,9 @@ class LaplaceLikePC:
         prefix = pc.getOptionsPrefix()
         settings = read_settings(prefix, self._settings)
         grid = read_integers(prefix, "pc_laplace_grid") or self._grid
+        # KSPMatSolve calls no `preSolve`.
+        kind = PETSc.Options(prefix).getString("ksp_type", "")
+        self._must_be_exact = kind in _SINGLE_STEPS and _is_unchecked(pc)
         if (settings, grid) != (self._settings, self._grid):
             self._settings, self._grid = settings, grid
             self.reset(pc)
@@ -84,12 +89,8 @@ class LaplaceLikePC:
             raise
 
     def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
-        """Refuse a KSP that takes the PC of an assembled matrix for exact, if it is not."""
-        if _needs_exact_pc(ksp):
-            with shown_to_c_host(sys._getframe(), pc.comm.rank):
-                pc.setUp()  # for a Mat changed in place, which PETSc notices only at `apply`
-                if self._tensor_pc is None:
-                    self._require_exact(pc)
+        """Note whether the KSP takes the PC for exact."""
+        self._must_be_exact = ksp.getType() in _SINGLE_STEPS and _is_unchecked(ksp)
 
     @petsc_hook
     def apply(self, pc: Any, x: Any, y: Any) -> None:
@@ -139,21 +140,10 @@ class LaplaceLikePC:
             # Only some of the subdomains may be boxes, and the others' processes must go on.
             if not _SUBDOMAIN.search(pc.getOptionsPrefix() or ""):
                 raise
-            self._where = "the subdomain is no box of a grid, so there is only the smoother"
+            self._where = "assembled matrix on a subdomain that is no box of a grid"
             return SmootherAlone(matrix)
         self._where = f"assembled matrix on a {layout}, {source}"
         return invert(matrix, layout, self._settings, solvers)
-
-    @petsc_hook
-    def _require_exact(self, pc: Any) -> None:
-        self._set_up_if_needed(pc)
-        if self._assembled is not None and not (error := self._assembled.error) <= EXACT_ERROR:
-            prefix = _WHOLE_OF_A_PC.sub("", pc.getOptionsPrefix() or "")
-            raise ProblemError(
-                f"-{prefix}ksp_type preonly needs an exact PC, but the Kronecker sum that "
-                f"LaplaceLikePC fitted to this matrix has a relative error of {error:.1e}: "
-                f"use -{prefix}ksp_type cg or gmres"
-            )
 
     def _set_up_if_needed(self, pc: Any) -> None:
         # PETSc builds the context anew at each setFromOptions, without another setUp.
@@ -165,6 +155,8 @@ class LaplaceLikePC:
         if self._tensor_pc is not None:
             self._tensor_pc.apply(pc, x, y, transposed)
         elif self._assembled is not None:
+            if self._must_be_exact and not self._assembled.error <= EXACT_ERROR:
+                raise _inexact_error(pc, self._assembled.error)
             with y as out:
                 self._assembled.apply(x.getArray(readonly=True), out, transposed)
 
@@ -187,16 +179,23 @@ def _may_be_kronspecs(mat: Any) -> bool:
     return mat.getType() == "python" or f"{__package__}.mats.aij" in sys.modules
 
 
-def _needs_exact_pc(ksp: Any) -> bool:
-    """Return whether a KSP takes one application of its PC for an answer that nothing checks."""
-    prefix, single_steps = ksp.getOptionsPrefix() or "", ("preonly", "none")
-    if ksp.getType() not in single_steps:
-        return False
+def _is_unchecked(solver: Any) -> bool:
+    """Return whether no iteration is known to check the answer of a KSP, or of its PC."""
+    prefix = solver.getOptionsPrefix() or ""
     outer = _WHOLE_OF_A_PC.sub("", prefix)
-    is_checked = (
-        outer != prefix and PETSc.Options(outer).getString("ksp_type", "") not in single_steps
+    if outer != prefix and PETSc.Options(outer).getString("ksp_type", "none") not in _SINGLE_STEPS:
+        return False
+    is_inner = isinstance(solver, PETSc.PC) or solver.getTabLevel() > 0
+    return not (is_inner and _PART_OF_A_PC.search(outer))
+
+
+def _inexact_error(pc: Any, error: float) -> ProblemError:
+    prefix = pc.getOptionsPrefix() or ""
+    return ProblemError(
+        f"-{prefix}ksp_type preonly needs an exact PC, but the Kronecker sum that LaplaceLikePC "
+        f"fitted to this matrix has a relative error of {error:.1e}: give the option "
+        f"-{_WHOLE_OF_A_PC.sub('', prefix)}ksp_type cg or gmres"
     )
-    return not (is_checked or _PART_OF_A_PC.search(outer))
 
 
 def _unusable_pmat_error(pmat: Any) -> ProblemError:

@@ -59,12 +59,8 @@ class Boxes:
         return np.multiply.outer(reduce(np.multiply.outer, leading, np.ones((), last.dtype)), last)
 
     def outer_sum(self, pairs: Sequence[tuple[Array, Array]], shift: complex) -> Array:
-        """Return its array of Σ_k m⊗…⊗a_k⊗…⊗m + shift · m⊗…⊗m, for vectors (a, m) on each axis."""
-        *leading, last = zip(*(self.parts(vectors) for vectors in zip(*pairs)))
-        masses, total = np.ones(1), np.full(1, shift)
-        for a, m in leading:
-            masses, total = np.kron(masses, m), np.kron(total, m) + np.kron(masses, a)
-        return (np.column_stack([masses, total]) @ np.array(last)).reshape(self.local_shape)
+        """Return this process's array of an `outer_sum`."""
+        return outer_sum(list(zip(*(self.parts(vectors) for vectors in zip(*pairs)))), shift)
 
     def locate(self, points: Array) -> tuple[Array, tuple[Array, ...]]:
         """Return which columns of `points` this process has, and their index in its array."""
@@ -91,6 +87,15 @@ class Boxes:
     def size(self) -> int:
         """The number of points of the whole grid."""
         return math.prod(self.shape)
+
+
+def outer_sum(pairs: Sequence[tuple[Array, Array]], shift: complex) -> Array:
+    """Return Σ_k m⊗…⊗a_k⊗…⊗m + shift · m⊗…⊗m, for vectors (a, m) on each axis."""
+    masses, total = np.ones(1), np.full(1, shift)
+    for a, m in pairs[:-1]:
+        masses, total = np.kron(masses, m), np.kron(total, m) + np.kron(masses, a)
+    entries = np.column_stack([masses, total]) @ np.array(pairs[-1])
+    return entries.reshape([len(a) for a, _ in pairs])
 
 
 def _relative_overlap(span: range, frame: range) -> range:

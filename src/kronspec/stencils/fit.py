@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Matrix
-from .lines import Lines
+from .lines import Lines, periodic_distance
 
 Pencil = tuple[Matrix, Matrix]
 
@@ -28,17 +28,22 @@ _MASS_DOMINANCE = 10
 # Under this share of the row sum a stiffness is too noisy to show the masses, and its square, the
 # error of doing without, is rounding.
 _FAINT_STIFFNESS = 1e-8
+_OVERSTATED = 5  # times the reaction, or the lowest eigenvalue without it: twice the iterations
 _SWEEPS = 3  # the first spreads from one point, and two more outvote a flaw at that point
 
 
-def fit_pencils(sample: Sequence[Lines], spatial: Sequence[int]) -> tuple[list[Pencil], complex]:
+def fit_pencils(
+    sample: Sequence[Lines], spatial: Sequence[int], is_flat: bool
+) -> tuple[list[Pencil], complex]:
     """Return (a_k, m_k) for each axis, and σ. A one-sided boundary row has a row of zeros in m_k.
 
     Only the `spatial` axes are taken to be difference operators. Another may couple in any way.
+    The *reaction* is the rows' sums over w. It is fitted by its least value alone if `is_flat`, or
+    if a sum of functions of one axis each would overstate it, which no smoother could mend.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # NaN marks what a line cannot tell
-        return _Fit(sample, spatial).pencils()
+        return _Fit(sample, spatial).pencils(is_flat)
 
 
 def median(values: Array, axis: int = 0) -> Array:
@@ -76,7 +81,8 @@ class _Fit:
         if self._is_mass:
             self._signs = dict.fromkeys(spatial, 1.0)
 
-    def pencils(self) -> tuple[list[Pencil], complex]:
+    def pencils(self, is_flat: bool) -> tuple[list[Pencil], complex]:
+        shift: complex
         if self._is_mass:
             # The row sums give w to rounding, which the faint stiffness would not.
             scalings, shift = self._row_sums, 1.0 - len(self._sample)
@@ -89,13 +95,60 @@ class _Fit:
         levels = [np.zeros(len(w)) for w in scalings]
         if not self._is_mass:
             levels, shift = self._levels(scalings, masses)
+        reactions = [sums / w for sums, w in zip(self._row_sums, scalings)]
+        profiles = [
+            _filled(median(reaction - level[:, None] * mass.sum(axis=1)))
+            for reaction, level, mass in zip(reactions, levels, masses)
+        ]
+        if not self._is_mass and (is_flat or self._overstates(reactions, levels, profiles)):
+            profiles, shift = self._flattened(reactions, profiles)
         pencils = []
-        for lines, w, mass, level in zip(self._sample, scalings, masses, levels):
-            rows = lines.total / w[..., None] - level[:, None, None] * mass
-            sums = self._row_sums[lines.axis] / w - level[:, None] * mass.sum(axis=1)
-            stiffness = _with_row_sums(_filled(median(rows)), _filled(median(sums)))
-            pencils.append((lines.matrix(stiffness), lines.matrix(mass)))
+        for lines, w, mass, level, profile in zip(self._sample, scalings, masses, levels, profiles):
+            rows = _filled(median(lines.total / w[..., None] - level[:, None, None] * mass))
+            rows[~(lines.total != 0).any(axis=0) & _is_past_a_face(lines)] = 0
+            pencils.append((lines.matrix(_with_row_sums(rows, profile)), lines.matrix(mass)))
         return pencils, shift
+
+    @property
+    def _sign(self) -> complex:
+        """The factor of modulus 1 that makes the differences positive."""
+        strength = self._strengths[self._spatial].sum()
+        return -np.conj(strength) / abs(strength) if abs(strength) > 0 else 1.0
+
+    def _overstates(
+        self, reactions: Sequence[Array], levels: Sequence[Array], profiles: Sequence[Array]
+    ) -> bool:
+        """Return whether a reaction is positive, and its fit negative or far above it somewhere."""
+        lowest = sum(
+            abs(self._strengths[k]) * (np.pi / len(profiles[k])) ** 2 for k in self._spatial
+        )
+        inner = [(k, _inner_planes(self._sample[k])) for k in self._spatial]
+        actual, fitted = (
+            (
+                self._sign * np.concatenate([values[k][:, planes].ravel() for k, planes in inner])
+            ).real
+            for values in (reactions, [np.add.outer(*two) for two in zip(levels, profiles)])
+        )
+        is_far = (fitted < -lowest) | (fitted > _OVERSTATED * (actual + lowest))
+        return not np.any(actual < -lowest / 2) and bool(is_far[np.isfinite(actual)].any())
+
+    def _flattened(
+        self, reactions: Sequence[Array], profiles: Sequence[Array]
+    ) -> tuple[list[Array], complex]:
+        """Return profiles that keep only what the faces add, and the least reaction."""
+        flat, least = list(profiles), np.inf
+        for k in self._spatial:
+            planes, profile = _inner_planes(self._sample[k]), profiles[k]
+            values = (self._sign * reactions[k][:, planes]).real
+            least = np.min(values[np.isfinite(values)], initial=least)
+            nearest = np.clip(np.arange(len(profile)), planes.start, planes.stop - 1)
+            flat[k] = profile - profile[nearest]
+            if planes.start <= self._first_free(k) + 1:  # a row or two of a wider stencil may dip
+                flat[k] = np.where((self._sign * flat[k]).real > 0, flat[k], 0)
+        return flat, (max(least, 0.0) if np.isfinite(least) else 0.0) / self._sign
+
+    def _first_free(self, axis: int) -> int:
+        return int(self._sample[axis].is_usable.any(axis=0).argmax())
 
     def _mass_share(self) -> float:
         """Return the μ with which masses explain the entries that step along two axes."""
@@ -236,6 +289,23 @@ class _Fit:
                     self._row_sums[k] / w - levels[k][:, None] * masses[k].sum(axis=1)
                 )
         return levels, shift
+
+
+def _inner_planes(lines: Lines) -> slice:
+    """Return the planes whose rows do not reach past the first or last free one, or the middle."""
+    size = lines.total.shape[1]
+    planes = np.flatnonzero(lines.is_usable.any(axis=0))
+    reach = int(periodic_distance(lines.steps, 0, size).max())
+    if not len(planes) or planes[-1] - planes[0] < 2 * reach:
+        return slice(size // 2, size // 2 + 1)
+    return slice(planes[0] + reach, planes[-1] + 1 - reach)
+
+
+def _is_past_a_face(lines: Lines) -> Array:
+    """Return whether [plane, step] leads round the end of the axis."""
+    size = lines.total.shape[1]
+    columns = np.arange(size)[:, None] + (lines.steps + size // 2) % size - size // 2
+    return (columns < 0) | (columns >= size)
 
 
 def _row_sums(lines: Lines) -> Array:

@@ -67,6 +67,12 @@ class StencilModel:
         return axis.Mode(value, np.zeros(0), scale, min(gaps, default=scale or 1.0))
 
     @property
+    def is_void(self) -> bool:
+        """Whether the sum is zero or not finite, as it is if no row of the sample was usable."""
+        sizes = [abs(self.shift), *(axis.largest(a) for a, _ in self.kept_pencils)]
+        return not 0 < sum(sizes) < math.inf
+
+    @property
     def annihilates_constants(self) -> bool:
         """Whether the rows of the matrix, or its columns, sum to zero as far as the model tells."""
         size = abs(self.shift) + sum(axis.largest(a) for a, _ in self.kept_pencils)
@@ -85,12 +91,15 @@ class StencilModel:
 
 
 def fit_model(
-    sample: Sequence[Lines], is_free: Sequence[Array], spatial: Sequence[int]
+    sample: Sequence[Lines], is_free: Sequence[Array], spatial: Sequence[int], is_flat: bool
 ) -> StencilModel:
-    """Return the model of a matrix's lines, which leave out the planes that are not free."""
+    """Return the model of a matrix's lines, which leave out the planes that are not free.
+
+    The last two arguments are those of `fit_pencils`.
+    """
     symmetry = _symmetry_of(sample)
-    fitted, shift = fit_pencils(sample, spatial)
-    phase = _phase_of(fitted, shift, symmetry)
+    fitted, shift = fit_pencils(sample, spatial, is_flat)
+    phase = _sign_of(sample) if symmetry == "Hermitian" else _phase_of(fitted, shift)
     pencils, scales, kept = [], [], []
     for (stiffness, mass), free in zip(fitted, is_free):
         pencil = _without_planes((stiffness / phase, mass), free)
@@ -115,11 +124,18 @@ def _symmetry_of(sample: Sequence[Lines]) -> Symmetry:
     return "symmetric" if np.all(np.abs(entries - images) <= _SYMMETRY_TOLERANCE * sizes) else None
 
 
-def _phase_of(pencils: Sequence[Pencil], shift: complex, symmetry: Symmetry) -> complex:
+def _sign_of(sample: Sequence[Lines]) -> float:
+    """Return the commoner sign of the diagonal: that of a definite matrix, however poor the fit."""
+    diagonals = np.concatenate([lines.inline[..., 0].real for lines in sample], axis=None)
+    is_usable = np.concatenate([lines.is_usable for lines in sample], axis=None)
+    return math.copysign(1, np.sign(diagonals[is_usable] if is_usable.any() else diagonals).sum())
+
+
+def _phase_of(pencils: Sequence[Pencil], shift: complex) -> complex:
     """Return the constant factor of modulus 1 that keeps the sum from being positive."""
     diagonals = [stiffness.diagonal()[stiffness.shape[0] // 2] for stiffness, _ in pencils]
     typical = max(diagonals, key=abs) or shift or 1.0
-    if symmetry == "Hermitian" or not np.iscomplexobj(typical):
+    if not np.iscomplexobj(typical):
         return math.copysign(1, np.real(typical))
     return complex(typical / abs(typical))
 

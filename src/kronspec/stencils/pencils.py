@@ -8,7 +8,6 @@ from scipy.linalg import get_lapack_funcs
 
 from .._types import Array, Matrix
 from .fit import NEGLIGIBLE, Pencil
-from .lines import periodic_distance
 
 # Two matrices are the same if they differ by this share of their entries' size: a fit's medians
 # and square roots add a hundred roundings to those of the assembly.
@@ -90,12 +89,6 @@ def eliminated(pencil: Pencil, kept: range) -> Pencil:
         return stiffness[inner, inner], pencil[1][inner, inner]
     first, second = ((m[inner, inner] + m[inner, outer] @ face_values).tocsr() for m in pencil)
     return first, second
-
-
-def reach_of(pencil: Pencil) -> int:
-    """Return the distance between the furthest planes that a pencil couples."""
-    distances = (periodic_distance(_rows_of_entries(m), m.indices, m.shape[0]) for m in pencil)
-    return max(int(one.max(initial=0)) for one in distances)
 
 
 def narrow_ordering(pencil: Pencil) -> tuple[Array | None, int]:

@@ -18,6 +18,9 @@ from .matrix_fit import MatrixFit
 # An inexact model's lowest eigenvalue is in doubt below this share of the gap above it. It is
 # raised to the matrix's Rayleigh quotient, within these shares: more would spoil the next modes.
 _LEAST_LIFT, _MOST_LIFT = 1e-6, 0.3
+# Of Jacobi's method on the rows aside. A corner may hang on an edge, that on a face, and that on a
+# fixed point. An even number could be indefinite.
+_ASIDE_SWEEPS = 5
 _CURVATURE_STEPS = 40  # of CG, which smooth the edge of a hole enough to show a wave number
 
 
@@ -31,6 +34,8 @@ class FitInverse:
     def __init__(self, fit: MatrixFit, settings: Settings, previous: Any) -> None:
         self._matrix, self._to_box, self._to_rows = fit.matrix, fit.to_box, fit.to_rows
         self.solver: Any = None
+        self.is_indefinite = False  # whether the matrix is known to be
+        self.is_far_too_low = False  # whether the model is indefinite, and the matrix may not be
         self._notes = [f"{fit.fixed_count} diagonal rows set aside"]
         is_aside = np.ones(fit.boxes.local_shape, bool)
         if fit.model is not None:
@@ -41,21 +46,19 @@ class FitInverse:
         self._aside = np.flatnonzero(fit.mask_of_rows(is_aside))
         diagonal = fit.matrix.diagonal[self._aside]
         self._aside_diagonal = np.where(diagonal != 0, diagonal, 1)
-        self._is_face = ~fit.mask_of_rows(fit.fixed)[self._aside]
-        self._faces = self._aside[self._is_face]
-        self._face_count = int(global_sum(fit.matrix.comm, len(self._faces)))
-        if self._face_count and fit.model is not None:
-            self._face_rows = fit.matrix.part(self._faces, is_square=False)
-            self._face_block = fit.matrix.part(self._faces)
-            # A corner may hang on an edge, and that on a face. More sweeps could be indefinite.
-            self._face_sweeps = 1 if fit.model.symmetry else len(fit.boxes.shape)
-            self._notes.append(f"{self._face_count} one-sided boundary rows eliminated")
+        is_diagonal = fit.mask_of_rows(fit.fixed)[self._aside]
+        face_count = int(global_sum(fit.matrix.comm, np.count_nonzero(~is_diagonal)))
+        if face_count:
+            self._notes.append(f"{face_count} one-sided boundary rows eliminated")
+        self._has_aside_rows = bool(face_count) or fit.matrix.any(fit.penalties)
+        if self._has_aside_rows:
+            self._aside_block = fit.matrix.part(self._aside)
 
     def _set_up_solver(
         self, fit: MatrixFit, model: StencilModel, boxes: Any, settings: Settings, previous: Any
     ) -> None:
         if not fit.is_exact:
-            model = replace(model, shift=model.shift + _lift(fit, model))
+            model = replace(model, shift=model.shift + self._lift(fit, model))
         if settings.method != "recursive" and suits(model):
             self.solver = FastSolver(model, boxes, fit.is_exact, previous)
         else:
@@ -86,32 +89,21 @@ class FitInverse:
 
     def apply(self, rhs: Array, out: Array, transposed: bool) -> None:
         """Set `out` to the inverse, or its transpose, times `rhs`."""
-        (self._apply_transposed if transposed else self._apply)(rhs, out)
-
-    def _apply(self, rhs: Array, out: Array) -> None:
-        aside, faces, matrix = self._aside, self._faces, self._matrix
-        values, load = rhs[aside] / self._aside_diagonal, rhs
-        if matrix.any(values) and self._has_aside_columns:
+        aside, matrix = self._aside, self._matrix
+        values, load = self._solve_aside(rhs[aside], transposed), rhs
+        if matrix.any(values) and self._has_aside_entries(in_rows=transposed):
             out[:] = 0
             out[aside] = values
-            load = rhs - matrix.product(out)
-        self._solve_kept(load, out, transposed=False)
+            load = rhs - matrix.product(out, transposed)
+        self._solve_kept(load, out, transposed)
+        if self._has_aside_entries(in_rows=not transposed):
+            out[aside] = 0
+            load = rhs[aside] - matrix.product(out, transposed)[aside]
+            values = self._solve_aside(load, transposed)
         out[aside] = values
-        if self._face_count:
-            out[faces] = 0
-            out[faces] = self._solve_faces(rhs[faces] - self._face_rows.product(out), False)
 
-    def _apply_transposed(self, rhs: Array, out: Array) -> None:
-        aside, faces = self._aside, self._faces
-        if self._face_count:
-            face_values = self._solve_faces(rhs[faces], True)
-            rhs = rhs - self._face_rows.product(face_values, transposed=True)
-            rhs[faces] = face_values * self._aside_diagonal[self._is_face]
-        self._solve_kept(rhs, out, transposed=True)
-        out[aside], load = 0, rhs[aside]
-        if self._has_aside_columns:
-            load = load - self._matrix.product(out, transposed=True)[aside]
-        out[aside] = load / self._aside_diagonal
+    def _has_aside_entries(self, in_rows: bool) -> bool:
+        return self._has_aside_rows if in_rows else self._has_aside_columns
 
     @cached_property
     def _has_aside_columns(self) -> bool:
@@ -122,11 +114,10 @@ class FitInverse:
         image[self._aside] = 0
         return self._matrix.any(image)
 
-    def _solve_faces(self, rhs: Array, transposed: bool) -> Array:
-        diagonal = self._aside_diagonal[self._is_face]
-        values = rhs / diagonal
-        for _ in range(self._face_sweeps - 1):
-            values += (rhs - self._face_block.product(values, transposed)) / diagonal
+    def _solve_aside(self, rhs: Array, transposed: bool) -> Array:
+        values = rhs / self._aside_diagonal
+        for _ in range(_ASIDE_SWEEPS - 1 if self._has_aside_rows else 0):
+            values += (rhs - self._aside_block.product(values, transposed)) / self._aside_diagonal
         return values
 
     def _solve_kept(self, rhs: Array, out: Array, transposed: bool) -> None:
@@ -144,28 +135,33 @@ class FitInverse:
         if not np.may_share_memory(rows, out):
             out[:] = rows
 
-
-def _lift(fit: MatrixFit, model: StencilModel) -> float:
-    """Return the shift that makes an inexact model definite, unless the matrix is not."""
-    lowest = model.lowest
-    if lowest is None:
-        gaps = [largest(a) / largest(m) * (np.pi / a.shape[0]) ** 2 for a, m in model.kept_pencils]
-        return _MOST_LIFT * min(filter(None, gaps), default=1.0) * model.annihilates_constants
-    most = _MOST_LIFT * lowest.gap
-    is_negative = lowest.value < -most
-    if lowest.value >= most or (is_negative and model.symmetry != "Hermitian"):
-        return 0.0
-    boxes, window = fit.boxes.within(model.kept)
-    wave = boxes.outer([mode.vector for mode in model.modes if mode])
-    vector = np.zeros(fit.boxes.local_shape, np.result_type(wave, fit.inverse_right))
-    vector[window] = wave * fit.inverse_right[window]
-    if is_negative and _finds_negative_curvature(fit, fit.to_rows(vector), model.phase):
-        return 0.0
-    image = fit.product(vector)[window] * fit.inverse_left[window]
-    quotient = fit.matrix.dot(wave, image).real
-    return (
-        float(np.clip(quotient, max(lowest.value, _LEAST_LIFT * lowest.gap), most)) - lowest.value
-    )
+    def _lift(self, fit: MatrixFit, model: StencilModel) -> float:
+        """Return the shift that makes an inexact model definite, unless the matrix is not."""
+        lowest = model.lowest
+        if lowest is None:
+            gaps = [
+                largest(a) / largest(m) * (np.pi / a.shape[0]) ** 2 for a, m in model.kept_pencils
+            ]
+            return _MOST_LIFT * min(filter(None, gaps), default=1.0) * model.annihilates_constants
+        most = _MOST_LIFT * lowest.gap
+        is_negative = lowest.value < -most
+        if lowest.value >= most or (is_negative and model.symmetry != "Hermitian"):
+            return 0.0
+        boxes, window = fit.boxes.within(model.kept)
+        wave = boxes.outer([mode.vector for mode in model.modes if mode])
+        vector = np.zeros(fit.boxes.local_shape, np.result_type(wave, fit.inverse_right))
+        vector[window] = wave * fit.inverse_right[window]
+        if is_negative:
+            self.is_indefinite = _finds_negative_curvature(fit, fit.to_rows(vector), model.phase)
+            self.is_far_too_low = not self.is_indefinite
+            if self.is_indefinite:
+                return 0.0
+        image = fit.product(vector)[window] * fit.inverse_left[window]
+        quotient = fit.matrix.dot(wave, image).real
+        return (
+            float(np.clip(quotient, max(lowest.value, _LEAST_LIFT * lowest.gap), most))
+            - lowest.value
+        )
 
 
 def _finds_negative_curvature(fit: MatrixFit, start: Array, sign: complex) -> bool:

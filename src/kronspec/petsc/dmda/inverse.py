@@ -24,6 +24,8 @@ EXACT_ERROR = 1e-9
 _ROUNDING = 2e-14
 # Beyond this misfit the components do not share one operator, as those of elasticity do not.
 _UNLIKE_COMPONENTS = 0.05
+# The largest eigenvalue of B A, over the grid's size, at which B still beats a smoother alone.
+_MOST_GROWTH = 10
 
 
 class AssembledInverse(ABC):
@@ -74,7 +76,13 @@ def invert(
     fit = MatrixFit(matrix, layout)
     if layout.has_components and fit.largest_misfit > _UNLIKE_COMPONENTS:
         return _ByComponents(matrix, layout, settings, previous)
-    return _Fitted(fit, settings, previous[0] if previous else None)
+    for is_flat in (False, True):
+        fit = MatrixFit(matrix, layout, is_flat) if is_flat else fit
+        if fit.model is None or not fit.model.is_void:
+            fitted = _Fitted(fit, settings, previous[0] if previous else None)
+            if fitted.is_sound(fit):
+                return fitted
+    return SmootherAlone(matrix)
 
 
 class _Fitted(AssembledInverse):
@@ -91,6 +99,25 @@ class _Fitted(AssembledInverse):
             # The condition number is about the grid's size over the band's width.
             smoother = Smoother(fit.matrix, seeds, allowed, math.isqrt(max(fit.layout.shape)))
             self._smoother = smoother if smoother.degree else None
+
+    def is_sound(self, fit: MatrixFit) -> bool:
+        """Return False if B is far too large for some modes, of a matrix that may be definite.
+
+        A KSP would be slow then, and its preconditioned norm would hide the error.
+        """
+        model, matrix, inverse = fit.model, self.matrix, self._inverse
+        if model is None or inverse.is_indefinite or inverse.is_far_too_low:
+            return not inverse.is_far_too_low
+        if fit.largest_misfit <= POOR_MISFIT:
+            return True
+        roots = np.sqrt(np.abs(matrix.diagonal)) * fit.mask_of_rows(~fit.fixed)
+        with np.errstate(all="ignore"):
+            x = self._solution(roots * matrix.random_vector())
+            image = matrix.product(x)
+            # The energy norm, where there is one, is blind to a null mode in x.
+            dual = image if model.symmetry == "Hermitian" else roots**2 * x
+            grown, size = matrix.dot(dual, self._solution(image)), matrix.dot(dual, x)
+        return abs(grown) <= _MOST_GROWTH * max(fit.layout.shape) * abs(size)
 
     def apply(self, rhs: Array, out: Array, transposed: bool) -> None:
         if self._smoother is None:
@@ -162,7 +189,7 @@ class _Reordered(AssembledInverse):
 
 
 class SmootherAlone(AssembledInverse):
-    """The inverse of a matrix that has no grid."""
+    """The inverse of a matrix that has no grid, or that no Kronecker sum is near."""
 
     def __init__(self, matrix: HostMatrix) -> None:
         super().__init__(matrix)
@@ -176,4 +203,4 @@ class SmootherAlone(AssembledInverse):
 
     def describe(self) -> list[str]:
         """Return the line of the PC's view."""
-        return [self._smoother.describe()]
+        return [f"no Kronecker sum fits, so there is only a {self._smoother.describe()}"]

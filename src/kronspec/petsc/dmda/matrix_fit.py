@@ -15,11 +15,10 @@ from ..._types import Array, Comm
 from ...errors import ProblemError
 from ...parallel.collective import from_root
 from ...parallel.messages import allgather, global_max
-from ...stencils.boxes import Boxes
+from ...stencils.boxes import Boxes, outer_sum
 from ...stencils.fit import NEGLIGIBLE
-from ...stencils.lines import choose_lattice, line_points, periodic_distance, sample_lines
+from ...stencils.lines import choose_lattice, line_points, sample_lines
 from ...stencils.model import StencilModel, fit_model
-from ...stencils.pencils import reach_of
 from .host_matrix import HostMatrix
 from .layout import GridLayout
 
@@ -28,6 +27,9 @@ from .layout import GridLayout
 _EXACT_MISFIT = 1e-11
 # Smooth coefficients on a grid that resolves them stay below this, and a hole or a jump does not.
 POOR_MISFIT = 0.01
+# A diagonal entry is a penalty if it is so many times those of all the ordinary rows, whose other
+# entries are at least this share of it.
+_PENALTY, _DOMINANT = 1e5, 1e-4
 _MOST_PINS = 64  # each costs a solve in the set-up
 
 
@@ -35,11 +37,12 @@ class MatrixFit:
     """The approximation A ≈ diag(left) K diag(right) of a matrix's free rows. Collective.
 
     *Fixed* rows have only a diagonal entry, or a penalty that dwarfs the others. Those that are not
-    on a whole plane of their kind are *holes*. Arrays have the shape of this process's box.
+    on a whole plane of their kind are *holes*. Arrays have the shape of this process's box. With
+    `is_flat`, K has a constant reaction.
 
     Attributes
     ----------
-    fixed : array of bool
+    fixed, penalties : array of bool
     pins : array
         The coordinates [axis, point] of the holes if they are few, and else of none.
     model : StencilModel or None
@@ -47,10 +50,10 @@ class MatrixFit:
     inverse_left, inverse_right : array
         They are zero at fixed points within the kept planes, and may be broadcast constants.
     misfit : array
-        How far the fit is from each row, as a share of the row's size. Pins do not count.
+        How far the fit is from each row, as a share of the row's size.
     """
 
-    def __init__(self, matrix: HostMatrix, layout: GridLayout) -> None:
+    def __init__(self, matrix: HostMatrix, layout: GridLayout, is_flat: bool = False) -> None:
         self.matrix, self.layout, self.boxes = matrix, layout, layout.boxes(matrix.comm)
         edges = np.cumsum([0, *(math.prod(map(len, block)) for block in self.boxes.blocks)])
         self._box_rows = _runs_of_rows(edges, matrix.comm)
@@ -60,7 +63,7 @@ class MatrixFit:
             generator.uniform(0.5, 1, n) * generator.choice([-1, 1], n) for n in layout.shape
         ]
         self._diagonal = self.to_box(matrix.diagonal)
-        self.fixed = self._fixed_points()
+        self.fixed, self.penalties = self._fixed_points()
         counts = self.boxes.plane_counts(self.fixed)
         self.fixed_count = int(counts[0].sum())
         self.is_free = [count < self.boxes.size // len(count) for count in counts]
@@ -71,7 +74,7 @@ class MatrixFit:
         self.model: StencilModel | None = None
         self.largest_misfit = 0.0
         if self.fixed_count < self.boxes.size:
-            self.model = self._fit_model()
+            self.model = self._fit_model(is_flat)
             self.inverse_left, self.inverse_right = self._inverse_scalings(self.model)
             self.misfit = self._misfit(self.model)
             self.largest_misfit = float(global_max(matrix.comm, self.misfit.max(initial=0)))
@@ -97,7 +100,7 @@ class MatrixFit:
         """Return the matrix, or its transpose, times an array on the boxes."""
         return self.to_box(self.matrix.product(self.to_rows(box), transposed))
 
-    def _fixed_points(self) -> Array:
+    def _fixed_points(self) -> tuple[Array, Array]:
         probe = self.boxes.outer(self._probe)
         image = self.product(probe)
         if self.matrix.any(~np.isfinite(image.sum())):
@@ -106,11 +109,17 @@ class MatrixFit:
             probe, self._diagonal, out=None if np.iscomplexobj(self._diagonal) else probe
         )
         image -= own
+        others, own = _moduli(image), _moduli(own)
         own *= NEGLIGIBLE
-        fixed = _moduli(image) <= _moduli(own)
+        fixed = others <= own
         if self.matrix.any(self._diagonal[fixed] == 0):
             raise ProblemError("LaplaceLikePC needs a matrix with no row of zeros")
-        return fixed
+        own *= _DOMINANT / NEGLIGIBLE
+        is_ordinary = others > own
+        sizes = np.abs(self._diagonal, out=own)
+        ordinary = global_max(self.matrix.comm, sizes.max(initial=0, where=is_ordinary))
+        penalties = sizes > (_PENALTY * ordinary or np.inf)
+        return fixed | penalties, penalties
 
     def _find_pins(self) -> Array:
         if not 0 < self.hole_count <= _MOST_PINS:
@@ -120,7 +129,7 @@ class MatrixFit:
             allgather(self.matrix.comm, holes + [span.start for span in self.boxes.own])
         ).T
 
-    def _fit_model(self) -> StencilModel:
+    def _fit_model(self, is_flat: bool) -> StencilModel:
         layout, matrix = self.layout, self.matrix
         lattice = choose_lattice(self.is_free)
         points = [line_points(layout.shape, lattice, axis) for axis in range(len(lattice))]
@@ -129,6 +138,12 @@ class MatrixFit:
         is_own = (rows >= matrix.first_row) & (rows < matrix.first_row + matrix.local_size)
         parts = allgather(matrix.comm, matrix.read_rows(rows[is_own]))
         is_fixed = self.boxes.values_at(self.fixed, flat) > 0
+        if self.hole_count > _MOST_PINS:
+            # A row beside a hole has lost an entry, and tells as little of the operator.
+            holes, shape = self.fixed & self.boxes.outer(self.is_free), np.array(layout.shape)
+            for step in np.eye(len(shape), dtype=int)[layout.spatial_axes]:
+                for beside in (flat.T + step, flat.T - step):
+                    is_fixed |= self.boxes.values_at(holes, (beside % shape).T) > 0
         # In one dimension the components are the only other axis, and must tell the rows' scales.
         spatial = layout.spatial_axes if len(layout.spatial_axes) > 1 else range(len(lattice))
 
@@ -139,7 +154,8 @@ class MatrixFit:
             sample = sample_lines(
                 points, (entries.row, columns, values), self.is_free, is_fixed, self.pins
             )
-            return fit_model(sample, self.is_free, list(spatial))
+            with np.errstate(all="ignore"):  # the misfit and the growth show what went wrong
+                return fit_model(sample, self.is_free, list(spatial), is_flat)
 
         return from_root(matrix.comm, fit)
 
@@ -201,6 +217,8 @@ class MatrixFit:
         misfit -= boxes.outer_sum(
             [(a @ v, m @ v) for (a, m), v in zip(model.pencils, vectors)], model.shift
         )
+        for pin in self.pins.T:
+            self._add_column(misfit, model, pin, math.prod(v[at] for v, at in zip(vectors, pin)))
         sizes = [
             tuple(abs(matrix) @ np.abs(v) for matrix in pencil)
             for pencil, v in zip(model.pencils, self._probe)
@@ -215,16 +233,21 @@ class MatrixFit:
             misfit[
                 boxes.outer_sum([(1.0 * one, np.ones(len(one))) for one in is_massless], 0) > 1
             ] = 0
-        reaches = [reach_of(pencil) for pencil in model.pencils]
-        for pin in self.pins.T:
-            is_near = [
-                periodic_distance(np.arange(n), at, n) <= r
-                for n, at, r in zip(boxes.shape, pin, reaches)
-            ]
-            misfit[np.ix_(*boxes.parts(is_near))] = 0
         if not np.isfinite(misfit.sum()):
             misfit[~np.isfinite(misfit)] = 1
         return misfit
+
+    def _add_column(self, box: Array, model: StencilModel, point: Array, factor: float) -> None:
+        """Add a multiple of the model's column for a point to an array on the boxes."""
+        columns = [
+            self.boxes.parts(
+                [pencil[k][:, [at]].toarray()[:, 0] for pencil, at in zip(model.pencils, point)]
+            )
+            for k in (0, 1)
+        ]
+        places = [np.flatnonzero((a != 0) | (m != 0)) for a, m in zip(*columns)]
+        pairs = [(a[near], m[near]) for a, m, near in zip(*columns, places)]
+        box[np.ix_(*places)] += factor * outer_sum(pairs, model.shift)
 
 
 def _runs_of_rows(edges: Array, comm: Comm) -> Boxes:
