@@ -75,6 +75,15 @@ class HostMatrix:
         chosen.destroy()
         return self._parts[-1]
 
+    def moduli_times(self, values: Array) -> Array:
+        """Return the matrix of the entries' moduli times a real vector."""
+        pointers, indices, entries = self.mat.getValuesCSR()
+        csr = pointers, indices, np.abs(entries).astype(PETSc.ScalarType)
+        mat = PETSc.Mat().createAIJ(self.mat.getSizes(), csr=csr, comm=self.mat.comm)
+        image = HostMatrix(mat).product(values).real
+        mat.destroy()
+        return image
+
     def reordered(self, order: Array) -> "HostMatrix":
         """Return the matrix, on one process, with its rows and columns in another order."""
         chosen = PETSc.IS().createGeneral(order.astype(PETSc.IntType), comm=self.mat.comm)

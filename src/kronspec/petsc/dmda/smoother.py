@@ -19,9 +19,10 @@ _LOWER_END = 4.0
 class Smoother:
     """An approximate inverse S of the matrix's block on a band. All of it is collective.
 
-    It is a polynomial in the matrix scaled by its rows' 1-norms, whose spectrum is then within
-    (0, 1] if it is positive definite. So S is definite and I − S A a contraction, on any number of
-    processes. For another matrix, the degree is lowered until a random error shrinks.
+    It is a polynomial in the matrix scaled by its diagonal and then by its rows' 1-norms, whose
+    spectrum is within (0, 1] if it is positive definite. So S is definite and I − S A a
+    contraction, on any number of processes. For another matrix, the degree is lowered until a
+    random error shrinks.
 
     The band starts from the rows `seeds`, keeps to the rows `allowed`, and grows by up to `width`
     neighbours.
@@ -47,11 +48,10 @@ class Smoother:
         self.degree = max(_BUDGET, min(grown, affordable_degree(band)))
 
         block = self._block
-        entries = block.read_rows(block.first_row + np.arange(block.local_size))
-        norms, diagonal = abs(entries) @ np.ones(entries.shape[1]), block.diagonal
-        signs = np.divide(
-            np.conj(diagonal), np.abs(diagonal), out=np.zeros_like(diagonal), where=diagonal != 0
-        )
+        sizes = np.abs(block.diagonal)
+        roots = np.sqrt(np.where(sizes > 0, sizes, 1))
+        norms = roots * block.moduli_times(1 / roots)
+        signs = np.conj(block.diagonal) / roots**2
         self._weights = signs / np.where(norms > 0, norms, 1)
         # In these units the error of a Hermitian matrix shrinks in the 2-norm too.
         units = np.sqrt(norms)
