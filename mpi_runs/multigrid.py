@@ -20,6 +20,7 @@ TOLERANCE = 1e-8
 RESIDUAL_SLACK = 1.05  # CG's recurrence for the residual drifts from the true one, by that rounding
 AGREEMENT = 1e-6  # of the solvers' largest u: the tolerance, added up over the time steps
 GAMG_MOST_UNKNOWNS = 10**7  # it takes over 1 kB for each, and the benchmark keeps under 12 GB
+MOST_ITERATIONS = 200  # so that a solver that stalls fails the benchmark, and does not hold it up
 LOAD_REPEATS = 7
 
 
@@ -68,11 +69,13 @@ def pcmg_options(case):
 def pfmg_options(case):
     """Coarse stencils that stay stars, one red-black sweep, and no norms inside the cycle.
 
-    Slower were Galerkin stencils, weighted Jacobi and two sweeps.
+    Slower were Galerkin stencils, weighted Jacobi and two sweeps. This cycle is not quite
+    symmetric: in 2-D it stalls CG, and is faster by itself than a symmetric one with CG.
     """
+    alone = " -ksp_type richardson -ksp_convergence_test default" * (case.axes == 2)
     return (
         "-dm_mat_type hyprestruct -pc_type pfmg -pc_pfmg_tol 0 -pc_pfmg_rap_type non-Galerkin "
-        "-pc_pfmg_relax_type Red/Black-Gauss-Seidel"
+        f"-pc_pfmg_relax_type Red/Black-Gauss-Seidel{alone}"
     )
 
 
@@ -216,7 +219,8 @@ def compare(given, program, environment):
             if reason := reason_to_leave_out(solver, case, environment):
                 left_out.append({"case": name, "solver": solver, "left out, since": reason})
                 continue
-            options = f"{case.options} -ksp_rtol {TOLERANCE} {SOLVERS[solver](case)}"
+            limits = f"-ksp_rtol {TOLERANCE} -ksp_max_it {MOST_ITERATIONS}"
+            options = f"{case.options} {limits} {SOLVERS[solver](case)}"
             commands[solver] = [*launcher, str(program), *options.split()]
             print(f"{name}, {solver}: {options}", file=sys.stderr, flush=True)
         results = run_case(commands, given.repeats or case.repeats, environment)
