@@ -36,6 +36,9 @@ ROUGHEST = 5e-3  # the relative error at that degree which a kink passes, and a 
 # Smooth data goes further, to the degree of a line along one axis, so long as the tensor has no
 # more entries than this or a few times the solve's own.
 _MAX_ENTRIES, _TIMES_THE_SOLVE = (_MAX_DEGREE + 1) ** 3, 3
+# If it needs more than those entries, a solve has so many by default, which takes half a minute.
+# The data's interpolant then goes this factor past the solve's degree.
+_AFFORDABLE_ENTRIES, _LEAST_AFFORDABLE_DEGREE, _PAST_THE_SOLVE = 112**3, 32, 1.4
 # A grid has met something new if the data is further from its interpolant than so many times the
 # error that was noted, and than the noise that resolved data may have.
 _KNOWN_ERROR_MARGIN, _DATA_NOISE = 100, 1e-10
@@ -189,7 +192,7 @@ class Binder:
         `degree` is the survey's, and `axes` are those of the box that `finest` spans.
         """
         lacks = {k: shortfall(function, finest, k, EPS) for k, n in enumerate(degree) if n is None}
-        finest = self._widened(finest, degree, lacks)
+        finest = self._affordable(finest, degree, lacks) or self._widened(finest, degree, lacks)
         space, tensor, is_resolved = resolved_interpolant(function, finest, EPS, degree)
         scale, errors = tensor.norm() or 1.0, np.zeros(space.dim)
         if not is_resolved:
@@ -224,6 +227,26 @@ class Binder:
             elif lack.degree and errors[k] > _DATA_NOISE:
                 self._note(lack.reason(_LABEL, finest))
         return Field(space, tensor)
+
+    def _affordable(
+        self, finest: Space, degree: list[int | None], lacks: dict[int, Shortfall]
+    ) -> Space | None:
+        """For smooth data that outruns the largest tensor, the space that the solve can use.
+
+        Resolving it would take minutes, so this also lowers the default `max_degree`.
+        """
+        needed = [n or 1 if k not in lacks else lacks[k].degree or 0 for k, n in enumerate(degree)]
+        entries, request = math.prod(needed), self._request
+        if not lacks or entries <= _MAX_ENTRIES or finest.dim < 3 or request.format.is_low_rank:
+            return None
+        share = (_AFFORDABLE_ENTRIES / entries) ** (1 / finest.dim)
+        affordable = [max(2 * round(share * n / 2), _LEAST_AFFORDABLE_DEGREE) for n in needed]
+        request.hold_default_to(affordable)
+        if not (request.degree or request.given_max_degree):
+            self._note("the default max_degree was lowered to save minutes: give one to go on")
+        self._limit = request.degree or request.max_degree
+        wanted = [math.ceil(_PAST_THE_SOLVE * max(two)) for two in zip(affordable, self._limit)]
+        return finest.with_degree(wanted) if math.prod(wanted) < math.prod(finest.shape) else None
 
     def _widened(
         self, finest: Space, degree: list[int | None], lacks: dict[int, Shortfall]

@@ -14,6 +14,7 @@ from ..formats.trains.train import TensorTrain
 from ..parallel.collective import checked_allgather, collective_errors
 from ..parallel.messages import broadcast
 from .box import Box, axis_name
+from .scattered import patches_for, values_by_patches
 from .space import Space
 
 # Scattered points go in batches whose Vandermonde matrices stay in cache, but are worth a GEMM.
@@ -125,6 +126,8 @@ def _values(space: Space, tensor: Tensor, points: list[Array]) -> Array:
         values = values.reshape([shape[axis] for axis in varying]).transpose(np.argsort(varying))
         return values.reshape(shape)
     flat = [np.broadcast_to(x, shape).ravel() for x in points]
+    if patches := patches_for(space, len(flat[0])):
+        return values_by_patches(space, tensor, patches, flat).reshape(shape)
     parts = []
     for first in range(0, len(flat[0]), batch):
         rows = [basis.vandermonde(x[first : first + batch]) for basis, x in zip(space.bases, flat)]

@@ -18,6 +18,9 @@ _USELESS_CONDITION = 1e9
 # alone makes the condition number grow slowly with the size n, at no loss.
 _CONDITION_PER_ROOT_SIZE = 4
 _CONDITION_ALLOWANCE = 10
+# Nor is there a loss if the lowest modes have condition numbers below the first, and the others
+# below the second times n^1.5. Those of a clamped beam reach two thirds of that.
+_HARMLESS_SENSITIVITY, _HIGH_MODES_ALLOWANCE = 2, 1 / 8
 # How many of the lowest eigenvalues count for the sensitivity: one more than a null mode.
 _SENSITIVITY_MODES = 2
 _PHASE_ROUNDING = 1e-15  # what multiplying and dividing by a phase leaves in a row
@@ -160,6 +163,8 @@ def _choose_form(parts: Sequence[InvertedPencil], method: str) -> tuple[bool, st
         return True, f"as asked, {finding}"
     size = sum(len(part.eigenvalues) for part in parts)
     limit = _CONDITION_PER_ROOT_SIZE * np.sqrt(size) + _CONDITION_ALLOWANCE
+    if max(map(_sensitivity, parts)) <= _HARMLESS_SENSITIVITY:
+        limit = max(limit, _HIGH_MODES_ALLOWANCE * size**1.5)
     if condition <= limit:
         return True, f"{finding} <= {limit:.0f}"
     return False, f"{finding} > {limit:.0f}"

@@ -8,6 +8,7 @@ from typing import Any
 from .._types import Comm
 from ..errors import ProblemError, warn_caller
 from ..laplace.settings import DEFAULT_SETTINGS, METHODS, Settings
+from ..parallel import status
 from ..parallel.collective import collective_errors, require_same
 from ..parallel.communicator import same_processes
 from ..parallel.threads import limited_blas_threads
@@ -23,6 +24,7 @@ _STEERING = (
     r"(?!.*sub_|.*(monitor|converged_reason)$)"
     r"(kronspec|ksp|pc|eps|st|bv|ts|snes|error|low_order|fieldsplit)_"
 )
+_PRINTING = r".*(monitor|_view|converged_reason)"  # options whose lines a status line would garble
 # PETSc reads these as it starts or ends, so they cannot hold for one call.
 _WHOLE_RUN = (
     "options_left", "options_view", "memory_view", "malloc_dump", "malloc_debug", "log_trace",
@@ -102,6 +104,8 @@ class SolverOptions:
         if wanted or "log_view" in missing:
             PETSc.Log.begin()
         with self.active():
+            if status.is_shown() and self.matching(_PRINTING):
+                status.hide()
             yield
             if wanted and is_shown:
                 self._show_log(comm, wanted["log_view"])

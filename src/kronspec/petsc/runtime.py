@@ -22,6 +22,7 @@ from ..errors import ProblemError
 from ..parallel.collective import collective_call, collective_errors
 from ..parallel.communicator import as_comm, same_processes
 from ..parallel.messages import global_max
+from ..parallel.status import status_line
 from ..parallel.threads import limited_blas_threads, reserve_blas_buffer
 from ..parallel.turns import sole_use_of_petsc
 from . import c_api
@@ -65,7 +66,7 @@ PETSc: Any = _Deferred()
 def petsc_call(name: str, comm: Any) -> Iterator[Comm]:
     """Run the body of a public call that uses PETSc, on the communicator that a user gave."""
     comm = as_comm(comm)
-    with collective_call(comm, name), sole_use_of_petsc(comm):
+    with collective_call(comm, name), sole_use_of_petsc(comm), status_line(name, comm):
         start_petsc(comm)
         yield comm
 

@@ -14,6 +14,7 @@ from ..fields.box import MAX_GRID_DIMENSION, axis_name
 from ..fields.request import Request
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.space import Space
+from ..parallel import status
 from ..parallel.collective import from_root
 from .accuracy import ATTAINABLE_TOL, Accuracy
 from .estimator.attempt import Attempt
@@ -121,11 +122,14 @@ class Adaptivity:
         Decay steers. The error is solved for only where that would stop, and may overrule it.
         """
         while True:
+            where = f"degree {brief(space.degree)}"
+            status.note(status.Level.SPACE, where)
             attempt = solve(space)
             self._history.append(attempt.accuracy)
             finer = self._next_space(attempt)
             if finer is None:
                 is_guess = not attempt.accuracy.is_final
+                status.note(status.Level.SPACE, f"{where}, estimating the error")
                 attempt.confirm()
                 finer = self._next_space(attempt) if is_guess else None
             if finer is None:

@@ -15,6 +15,7 @@ from ...errors import ConvergenceError, ProblemError
 from ...kronecker.operators import TensorMap
 from ..error_translation import petsc_callback
 from ..mats.shell import operator_of
+from ..monitors import note_iteration
 from ..pc import LaplaceLikePC
 from ..runtime import PETSc
 from . import stall
@@ -50,6 +51,7 @@ class _Monitor:
     def __call__(self, ksp: Any, iteration: int, norm: float) -> None:
         if self.judge is None:
             return
+        note_iteration(ksp, iteration, norm)
         del self._norms[iteration:]  # a restart repeats a number, and a new solve starts at 0
         self._norms.append(min([norm, *self._norms[-1:]]))
         if 0 < self._norms[-1] < math.inf:

@@ -24,6 +24,7 @@ from ...kronecker.images import images
 from ...laplace.projected import extended_basis
 from ...laplace.projection import Cycle, KroneckerSystem
 from ...laplace.settings import METHODS
+from ...parallel import status
 from ...parallel.collective import distribute_jobs, from_root
 from ...petsc.options import SolverOptions
 from ..estimator.error_solver import error_options
@@ -104,6 +105,7 @@ class LowRankSearch:
             if len(subspace.basis) < self._count:
                 return subspace
             needed, error = self._corrections(projected, subspace.basis)
+            status.note(status.Level.SPACE, f"growing the bases, error {error:.0e}")
             setbacks = 0 if error < _PROGRESS * least else setbacks + 1
             if error < least:
                 best, least = subspace, error

@@ -19,6 +19,7 @@ from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
 from ...petsc.low_order.choice import PCChoice
 from ...petsc.low_order.pc import low_order_inverse_of
 from ...petsc.mats.shell import create_mat
+from ...petsc.monitors import show_restarts
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc, load_slepc
@@ -205,6 +206,7 @@ class _Search:
         rtol = krylov.rtol_for(self._tol, self._discrete.contrast[0])
         self._choice = krylov.set_defaults(ksp, shifted, rtol, self._options.prefix)
         eps.setFromOptions()
+        show_restarts(eps)
         if transform.getType() != SLEPc.ST.Type.SINVERT or eps.getType() not in _EPS_TYPES:
             raise ProblemError(
                 f"eigs needs shift-and-invert with deflation, which -eps_type {eps.getType()} with "

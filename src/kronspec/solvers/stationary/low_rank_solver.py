@@ -21,6 +21,7 @@ from ...kronecker.operators import (
 )
 from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
 from ...laplace.settings import METHODS
+from ...parallel import status
 from ...parallel.collective import from_root
 from ...petsc.options import SolverOptions
 from .core_solver import CoreKSP, refuse_full_format_options
@@ -156,6 +157,7 @@ class LowRankSolver(LinearSolver):
         while True:
             cycle = self._cycle(rhs, x, ksp)
             x = cycle.solution
+            status.note(status.Level.STEP, f"rank {max(x.ranks)}, change {cycle.change:.0e}")
             setbacks = 0 if best is None or cycle.change < _PROGRESS * best.change else setbacks + 1
             if best is None or cycle.change < best.change:
                 best = cycle

@@ -1,30 +1,24 @@
 """`solve`."""
 
 from collections.abc import Mapping
-from contextlib import closing
 from typing import Any
 
 from ...discretize.problem import Problem
-from ...discretize.trial_space import TrialSpace
 from ...equations.formula import to_data
 from ...equations.operators import Operator
 from ...equations.system import as_linear, is_system, refuse_time
 from ...errors import ProblemError
 from ...fields.request import Request
-from ...fields.space import Space
-from ...formats.tensor import Tensor
 from ...parallel.collective import collective_errors, require_same
-from ...parallel.failures import failing_together
 from ...petsc.krylov import option_defaults
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import entry_point
 from ..discretization import limit_ranks
-from ..estimator.attempt import Attempt
 from ..limits import ITERATIVE_VECTORS
 from ..piece_adaptivity import adaptivity_for
 from ..system.entry import as_single, read_system, solve_expression
 from ..trains.stationary import solve_train
-from .driver import StationaryDriver
+from .warm_starts import WarmStarts
 
 
 @entry_point
@@ -134,28 +128,7 @@ def solve(
             return solve_train(L, f, bc, request, settings)
         problem = Problem(L, bc, request, source=f, preconditioner=preconditioner)
         adaptivity = adaptivity_for(problem, request, request.tol, ITERATIVE_VECTORS)
-        attempts = _WarmStarts(problem, request.tol, settings)
+        attempts = WarmStarts(problem, request.tol, settings)
         last = adaptivity.refine(adaptivity.first_space(problem), attempts.solve_on)
         last.accuracy.warn(request.tol, request.must_meet_tol, adaptivity.cause)
         return last.solutions[0].reported(request.tol)
-
-
-class _WarmStarts:
-    """Solves on finer and finer spaces, where each iteration starts from the last one's result."""
-
-    def __init__(self, problem: Problem, tol: float, options: SolverOptions) -> None:
-        self._problem, self._tol, self._options = problem, tol, options
-        self._previous: tuple[Tensor, TrialSpace] | None = None
-        self._most_iterations = 1
-
-    def solve_on(self, space: Space) -> Attempt:
-        driver = StationaryDriver(self._problem, space, self._tol, self._options)
-        with closing(driver), failing_together(space.comm):
-            trial = driver.discrete.trial
-            guess = trial.transferred(*self._previous) if self._previous else None
-            attempt, unknowns = driver.solve(guess)
-        if not driver.discrete.is_laplace_like:
-            self._previous = unknowns, trial
-            self._most_iterations = max(self._most_iterations, attempt.solutions[0].iterations)
-        attempt.cost = self._most_iterations
-        return attempt

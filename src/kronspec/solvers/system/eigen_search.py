@@ -15,6 +15,7 @@ from ...parallel.collective import from_root
 from ...parallel.messages import broadcast
 from ...petsc.blocks import write_parts
 from ...petsc.error_translation import petsc_callback
+from ...petsc.monitors import show_restarts
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc, load_slepc
 from ..eigen.shift_invert import destroyable_after_failure
@@ -119,6 +120,7 @@ def _search(
         eps.setDimensions(min(count, size), min(2 * count + _SPARE_VECTORS, size))
         eps.setTolerances(SEARCH_TOL, _MOST_RESTARTS)
         eps.setFromOptions()
+        show_restarts(eps)
         if eps.getST().getType() not in (None, SLEPc.ST.Type.SHIFT):
             raise ProblemError("a system takes no -st_type: kronspec shifts and inverts it itself")
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)

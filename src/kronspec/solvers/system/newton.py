@@ -16,6 +16,7 @@ from ...errors import counted
 from ...parallel.messages import broadcast, global_sum
 from ...petsc.blocks import create_block_mat, write_parts
 from ...petsc.error_translation import petsc_callback, reason_name
+from ...petsc.monitors import show_newton_steps
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from .jacobian import MOST_DENSE, Jacobian, has_chosen_pc
@@ -76,6 +77,7 @@ class Newton:
         snes.setTolerances(rtol=_TIGHTEST_RTOL, atol=0.0, stol=0.0, max_it=MOST_STEPS)
         self.jacobian.configure(snes.ksp)
         snes.setFromOptions()
+        show_newton_steps(snes)
         self._has_own_test = snes.getType() == "newtonls" and not any(
             map(options.has, _USERS_TESTS)
         )

@@ -3,6 +3,7 @@
 from tqdm import tqdm
 
 from ..._types import Comm
+from ...parallel import status
 
 _FORMAT = "{percentage:3.0f}% |{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
 
@@ -12,6 +13,7 @@ class Progress:
 
     def __init__(self, end: float, comm: Comm) -> None:
         self._end = end
+        status.hide()
         # With None, tqdm shows nothing unless there is a terminal.
         is_hidden = None if comm.rank == 0 else True
         self._bar = tqdm(total=end, disable=is_hidden, delay=1, bar_format=_FORMAT, leave=False)

@@ -26,6 +26,7 @@ from ...formats.trains.train import TensorTrain
 from ...formats.tucker import truncated_left_svd
 from ...formats.tucker_sum import require_low_rank
 from ...kronecker.train_operators import LocalOperator
+from ...parallel import status
 
 MONITOR = "kronspec_sweep_monitor"  # the option that prints a line for each sweep
 STALLED_ERROR = 1e-5  # sweeps that stall below this return their answer, and the report tells
@@ -111,6 +112,7 @@ class Sweeps:
         cutoff = max(TRUNCATION_SHARE * tol / math.sqrt(self._dim), _FINEST_TRUNCATION)
         for sweep in range(1, _MOST_SWEEPS + 1):
             change, rank = self._sweep(solver, tol, cutoff)
+            status.note(status.Level.STEP, f"sweep {sweep}, rank {rank}, change {change:.0e}")
             if monitor:
                 print(f"{sweep:3} sweep change {change:.2e}, rank {rank}", flush=True)
             require_low_rank([rank], max_rank, "the solution")
