@@ -20,7 +20,7 @@ class Interval(NamedTuple):
     def from_reference(self, reference: Array) -> Array:
         """The coordinates of reference points, which rounding never puts outside."""
         centre = (self.low + self.high) / 2
-        return np.clip(centre + self.half_width * reference, self.low, self.high)
+        return np.minimum(np.maximum(centre + self.half_width * reference, self.low), self.high)
 
     def to_reference(self, points: Array) -> Array:
         """The reference points of coordinates, exactly ±1 at the ends."""

@@ -1,8 +1,9 @@
 """One polynomial for a whole axis: Chebyshev coefficients, and ultraspherical equations."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +22,8 @@ from .interval import Interval
 # Points beyond twice the size, so that the coefficients that alias onto the lowest are seen too.
 _OVERSAMPLING_MARGIN = 4
 _LONGEST_PROJECTOR = 600  # unknowns, past which a dense pseudoinverse takes too long
+# Up to this degree, setting up an axis is a good part of a solve, so the last few are remembered.
+REMEMBERED_DEGREE, REMEMBERED_AXES = 64, 32
 
 
 class ChebyshevBasis(Basis):
@@ -114,7 +117,20 @@ class ChebyshevBasis(Basis):
         return self.interval.half_width, self.degree
 
     def constrained(self, rows: Sequence[BoundaryRow]) -> ConstrainedBasis:
-        return UltrasphericalBasis(self, rows)
+        if self.degree > REMEMBERED_DEGREE:
+            return UltrasphericalBasis(self, rows)
+        # Weights such as 1 and 1 + 0j are equal, but give other types.
+        own = copy.copy(remembered_axis(self.interval, self.degree, tuple(rows), repr(rows)))
+        own._matrices = {}
+        return own
+
+
+@lru_cache(maxsize=REMEMBERED_AXES)
+def remembered_axis(
+    interval: Interval, degree: int, rows: tuple[BoundaryRow, ...], spelling: str
+) -> "UltrasphericalBasis":
+    """The axis whose copies share its elimination, and its matrices with no coefficient."""
+    return UltrasphericalBasis(ChebyshevBasis(interval, degree), rows)
 
 
 class UltrasphericalBasis(ConstrainedBasis):
@@ -139,7 +155,8 @@ class UltrasphericalBasis(ConstrainedBasis):
         elimination = eliminate(self.rows)
         self.recombination, self.unknowns = elimination.basis, elimination.basis.shape[1]
         self.lift, self.edge_lift = elimination.lift, elimination.edge_lift
-        self._matrices: dict[tuple[int, tuple[np.dtype, bytes] | None], Matrix] = {}
+        self._plain_matrices: dict[int, Matrix] = {}
+        self._matrices: dict[tuple[int, np.dtype, bytes], Matrix] = {}
         self._grid_matrices: dict[int, Array] = {}
 
     @property
@@ -147,7 +164,11 @@ class UltrasphericalBasis(ConstrainedBasis):
         return not self.rows[:, 0].any()
 
     def matrix(self, order: int, coefficient: Array | None = None) -> Matrix:
-        key = order, None if coefficient is None else (coefficient.dtype, coefficient.tobytes())
+        if coefficient is None:
+            if order not in self._plain_matrices:
+                self._plain_matrices[order] = self._new_matrix(order, None)
+            return self._plain_matrices[order]
+        key = order, coefficient.dtype, coefficient.tobytes()
         if key not in self._matrices:
             self._matrices[key] = self._new_matrix(order, coefficient)
         return self._matrices[key]

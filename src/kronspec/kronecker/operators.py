@@ -179,8 +179,11 @@ class KroneckerSum(KroneckerProducts):
         return KroneckerSum(pencils, self.shift, self.scale)
 
     def composed_with(self, matrices: Sequence[Matrix]) -> "KroneckerSum":
+        # Equal axes share their matrices, and go on doing so.
+        pairs = {(id(m), id(r)): (m, r) for one, r in zip(self.pencils, matrices) for m in one}
+        products = {key: matrix @ right for key, (matrix, right) in pairs.items()}
         pencils = [
-            pencil_like(one, one[0] @ right, one[1] @ right)
+            pencil_like(one, *(products[id(matrix), id(right)] for matrix in one))
             for one, right in zip(self.pencils, matrices)
         ]
         return KroneckerSum(pencils, self.shift, self.scale)

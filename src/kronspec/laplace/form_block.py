@@ -1,11 +1,26 @@
 """The pieces into which the recursive solver cuts the reduced form of an axis."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array
+
+# A small block is diagonalized if no eigenvalue has a higher condition number. Most blocks pass,
+# even of a form that is far from normal, and a leaf loses less than a digit for each.
+_LEAF_CONDITION = 8
+_MOST_PAIR_WEIGHT = 30  # or its inverse: one plane of a pair loses as much against the other
+
+
+class LeafForm(NamedTuple):
+    """A block as vectors @ form @ inverse, with a triangular form. None is the identity."""
+
+    form: Array
+    vectors: Array | None
+    inverse: Array | None
+    is_diagonal: bool
 
 
 class FormBlock:
@@ -41,9 +56,39 @@ class FormBlock:
         return leading, trailing, coupling if coupling.any() else None
 
     @cached_property
-    def triangular(self) -> tuple[Array, Array | None]:
-        """(T, Q) with form = Q T Qᴴ and T triangular. Q is None if there is no complex pair."""
+    def pair_weights(self) -> dict[int, complex]:
+        """By the first index of each complex pair, the w for which (1, w) is a left eigenvector.
+
+        It is empty if any is too far from 1 in size.
+        """
+        weights = {}
+        for k in map(int, np.flatnonzero(np.diag(self.form, -1))):
+            (a, b), (c, d) = self.form[k : k + 2, k : k + 2]
+            weights[k] = complex((d - a + np.sqrt(complex((d - a) ** 2 + 4 * b * c))) / (2 * c))
+        losses = (
+            max(abs(w), 1) / min(abs(w.imag), 1) if w.imag else np.inf for w in weights.values()
+        )
+        return weights if max(losses, default=0) <= _MOST_PAIR_WEIGHT else {}
+
+    @cached_property
+    def triangular(self) -> LeafForm:
+        """The block with its complex pairs rotated away."""
         if not self.has_complex_pairs:
-            return np.asfortranarray(self.form), None
+            return LeafForm(np.asfortranarray(self.form), None, None, self.is_diagonal)
         form, rotation = scipy.linalg.rsf2csf(self.form, np.eye(self.size))
-        return np.asfortranarray(form), rotation
+        return LeafForm(np.asfortranarray(form), rotation, rotation.conj().T, self.is_diagonal)
+
+    @cached_property
+    def simplest(self) -> LeafForm:
+        """The block in its eigenvectors if those are well conditioned, and else `triangular`."""
+        form, rotation, _, is_diagonal = self.triangular
+        if is_diagonal:
+            return self.triangular
+        values, vectors = np.linalg.eig(form)
+        if not np.linalg.cond(vectors) <= self.size * _LEAF_CONDITION:
+            return self.triangular
+        vectors = np.ascontiguousarray(vectors) if rotation is None else rotation @ vectors
+        inverse = np.linalg.inv(vectors)
+        if np.linalg.norm(inverse, axis=1).max() > _LEAF_CONDITION:
+            return self.triangular
+        return LeafForm(np.diag(values), vectors, inverse, True)

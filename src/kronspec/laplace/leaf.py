@@ -1,37 +1,41 @@
 """The base case of the recursive solver: Σ_k X ×_k T_k + shift X = B for small blocks T_k."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array
+from ..formats.mode_product import core_products
 from .form_block import FormBlock
 
 
-def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: complex) -> None:
+def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: complex, is_regular: bool) -> None:
     """Overwrite the right-hand side x with the solution. x may be a strided view.
 
-    Complex pairs are rotated to triangular form. What is left is a division if all the blocks are
-    diagonal, a back substitution if all but one are, and Sylvester equations otherwise.
+    Complex pairs are rotated to triangular form. Blocks are diagonalized where that is safe, if the
+    equation `is_regular`: null modes are known by their place. What is left is a division if all
+    the blocks are diagonal, a back substitution if all but one are, and else Sylvester equations.
     """
     if all(block.is_plain_diagonal for block in blocks):
         x /= _diagonal_sums([block.form for block in blocks], shift)
         return
-    triangular_axes = [k for k, block in enumerate(blocks) if not block.is_diagonal]
-    diagonal_axes = [k for k, block in enumerate(blocks) if block.is_diagonal]
+    leaves = [block.simplest if is_regular else block.triangular for block in blocks]
+    triangular_axes = [k for k, leaf in enumerate(leaves) if not leaf.is_diagonal]
+    diagonal_axes = [k for k, leaf in enumerate(leaves) if leaf.is_diagonal]
+    is_real = np.isrealobj(x) and np.isrealobj(shift)
+    if is_real and len(triangular_axes) == x.ndim == 3 and blocks[0].pair_weights:
+        return _solve_by_pairs(x, blocks, shift)
     # Substitution works along the first axis, and the Sylvester solver on the last two.
     if len(triangular_axes) == 1:
         order = triangular_axes + diagonal_axes
     else:
         order = diagonal_axes + triangular_axes
-    forms, rotations = zip(*(blocks[k].triangular for k in order))
+    forms, vectors, inverses, _ = zip(*(leaves[k] for k in order))
     work = np.ascontiguousarray(x.transpose(order))
-    for axis, rotation in enumerate(rotations):
-        if rotation is not None:
-            work = _mode_product(work, rotation.conj().T, axis)
+    work = core_products(work, inverses)
 
     if not triangular_axes:
         work /= _diagonal_sums(forms, shift)
@@ -40,18 +44,8 @@ def solve_leaf(x: Array, blocks: Sequence[FormBlock], shift: complex) -> None:
     else:
         _solve_by_sylvester(work, forms, len(diagonal_axes), shift)
 
-    for axis, rotation in enumerate(rotations):
-        if rotation is not None:
-            work = _mode_product(work, rotation, axis)
+    work = core_products(work, vectors)
     x.transpose(order)[...] = work if np.iscomplexobj(x) else work.real
-
-
-def _mode_product(work: Array, matrix: Array, axis: int) -> Array:
-    """Return work ×_axis matrix, for a square matrix that may be complex."""
-    if axis == work.ndim - 1:
-        return (work.reshape(-1, len(matrix)) @ matrix.T).reshape(work.shape)
-    before = math.prod(work.shape[:axis])
-    return (matrix @ work.reshape(before, len(matrix), -1)).reshape(work.shape)
 
 
 def _diagonal_sums(forms: Sequence[Array], shift: complex) -> Array:
@@ -71,6 +65,24 @@ def _back_substitute(work: Array, form: Array, diagonal: Array) -> None:
         rows[i] /= pivots[i]
 
 
+def _sylvester_solver(second: Array, last: Array, dtype: Any) -> Callable[[Array, complex], None]:
+    """Return what overwrites a contiguous plane with its solution, for two forms and any shift."""
+    trsyl = scipy.linalg.get_lapack_funcs("trsyl", dtype=dtype)
+    # LAPACK sees each C-ordered plane transposed.
+    left, right = np.array(last, dtype, order="F"), np.asfortranarray(second.conj(), dtype)
+    # Each plane has its own shift, which is written into `left` through this view.
+    left_diagonal = left.reshape(-1, order="F")[:: len(left) + 1]
+    unshifted_diagonal = left.diagonal().copy()
+
+    def solve(plane: Array, shift: complex) -> None:
+        np.add(unshifted_diagonal, shift, out=left_diagonal)
+        solution, scale, _ = trsyl(left, right, plane.T, tranb="C", overwrite_c=True)
+        if scale != 1 or not np.may_share_memory(solution, plane):
+            plane[...] = solution.T / scale
+
+    return solve
+
+
 def _solve_by_sylvester(
     work: Array, forms: Sequence[Array], diagonal_count: int, shift: complex
 ) -> None:
@@ -78,21 +90,11 @@ def _solve_by_sylvester(
 
     The first `diagonal_count` forms are diagonal, and the others triangular.
     """
-    trsyl = scipy.linalg.get_lapack_funcs("trsyl", (work,))
-    # LAPACK sees each C-ordered plane transposed.
-    left = np.asfortranarray(forms[-1], work.dtype).copy(order="F")
-    right = np.asfortranarray(forms[-2].conj(), work.dtype)
-    # Each plane has its own shift, which is written into `left` through this view.
-    left_diagonal = left.reshape(-1, order="F")[:: len(left) + 1]
-    unshifted_diagonal = left.diagonal().copy()
+    solve_plane = _sylvester_solver(forms[-2], forms[-1], work.dtype)
 
     def solve_from(axis: int, part: Array, shift: complex) -> None:
         if part.ndim == 2:
-            np.add(unshifted_diagonal, shift, out=left_diagonal)
-            plane, scale, _ = trsyl(left, right, part.T, tranb="C", overwrite_c=True)
-            if scale != 1 or not np.may_share_memory(plane, part):
-                part[...] = plane.T / scale
-            return
+            return solve_plane(part, shift)
         form = np.ascontiguousarray(forms[axis], work.dtype)
         rows = part.reshape(len(part), -1)
         for i in reversed(range(len(form))):
@@ -101,3 +103,30 @@ def _solve_by_sylvester(
             solve_from(axis + 1, part[i], shift + form[i, i])
 
     solve_from(0, work, shift)
+
+
+def _solve_by_pairs(x: Array, blocks: Sequence[FormBlock], shift: complex) -> None:
+    """Solve a real equation of three axes, with one complex plane for each pair of axis 0.
+
+    That is half the work of rotating the pair, which gives a plane and its conjugate.
+    """
+    form, weights, work = blocks[0].form, blocks[0].pair_weights, np.ascontiguousarray(x)
+    second, last = (block.triangular for block in blocks[1:])
+    solve_plane = _sylvester_solver(second.form, last.form, complex)
+    (into_rows, from_rows), (into_columns, from_columns) = (
+        (np.eye(len(leaf.form)),) * 2 if leaf.vectors is None else (leaf.inverse, leaf.vectors)
+        for leaf in (second, last)
+    )
+    rows, stop = work.reshape(len(form), -1), len(form)
+    while stop:
+        start = stop - 2 if stop - 2 in weights else stop - 1
+        rows[start:stop] -= form[start:stop, stop:] @ rows[stop:]
+        weight = weights.get(start, 0j)
+        plane = into_rows @ (work[start] + weight * work[stop - 1]) @ into_columns.T
+        solve_plane(plane, shift + form[start, start] + weight * form[stop - 1, start])
+        plane = from_rows @ plane @ from_columns.T
+        if weight:
+            work[stop - 1] = plane.imag / weight.imag
+        work[start] = plane.real - weight.real * work[stop - 1] if weight.real else plane.real
+        stop = start
+    x[...] = work

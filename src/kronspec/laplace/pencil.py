@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
 
 from .._types import Array, Matrix
+from ..basis.polynomial import REMEMBERED_AXES, REMEMBERED_DEGREE
 from ..errors import ProblemError
 from ..formats.mode_product import dense
 from .graded_pencil import symmetric_decomposition
@@ -91,6 +93,9 @@ def reduce_pencil(
         forward = real.forward if m[0] == 1 else real.forward / m[0]
         form, eigenvalues = ratio * real.form, ratio * real.eigenvalues
         return replace(real, forward=forward, form=form, eigenvalues=eigenvalues)
+    if not is_graded and is_real and len(mass) <= REMEMBERED_DEGREE:
+        entries = np.array([stiffness, mass], float).tobytes()
+        return remembered_reduction(entries, len(mass), method)
     if not is_graded:
         return _reduced(stiffness, mass, method)
     if is_real and method != "recursive" and (found := symmetric_decomposition(stiffness, mass)):
@@ -100,6 +105,16 @@ def reduce_pencil(
     return replace(
         scaled, forward=scaled.forward * rows, backward=columns[:, None] * scaled.backward
     )
+
+
+@lru_cache(maxsize=REMEMBERED_AXES)
+def remembered_reduction(entries: bytes, size: int, method: str) -> ReducedPencil:
+    """The reduction of a small real pencil, whose arrays are read-only."""
+    stiffness, mass = np.frombuffer(entries).reshape(2, size, size).copy()
+    reduced = _reduced(stiffness, mass, method)
+    for array in (reduced.forward, reduced.backward, reduced.form, reduced.eigenvalues):
+        array.flags.writeable = False
+    return reduced
 
 
 def _real_multiple(matrix: Array) -> tuple[complex, Array] | None:
@@ -163,7 +178,7 @@ def _choose_form(parts: Sequence[InvertedPencil], method: str) -> tuple[bool, st
         return True, f"as asked, {finding}"
     size = sum(len(part.eigenvalues) for part in parts)
     limit = _CONDITION_PER_ROOT_SIZE * np.sqrt(size) + _CONDITION_ALLOWANCE
-    if max(map(_sensitivity, parts)) <= _HARMLESS_SENSITIVITY:
+    if condition > limit and max(map(_sensitivity, parts)) <= _HARMLESS_SENSITIVITY:
         limit = max(limit, _HIGH_MODES_ALLOWANCE * size**1.5)
     if condition <= limit:
         return True, f"{finding} <= {limit:.0f}"

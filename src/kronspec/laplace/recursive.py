@@ -46,11 +46,12 @@ class TriangularSolver:
         couples_processes = any(distributed.form[:edge, edge:].any() for edge in edges[1:-1])
         self._pipeline = _Pipeline(distributed.form, self.slabs) if couples_processes else None
 
-    def solve(self, x: Array, shift: complex) -> None:
+    def solve(self, x: Array, shift: complex, is_regular: bool = True) -> None:
         """Overwrite this process's slab of the right-hand side with the solution. Collective."""
         if x.size == 0:
             return
-        solve_tile = partial(self._recurse, solve_small=partial(solve_leaf, shift=shift))
+        solve_small = partial(solve_leaf, shift=shift, is_regular=is_regular)
+        solve_tile = partial(self._recurse, solve_small=solve_small)
         if self._pipeline is None:
             solve_tile(x, self._blocks)
             return

@@ -159,7 +159,7 @@ class LaplaceLikeSolver:
         """Transform axis 0, solve the quasi-triangular equation, and transform back."""
         _transform_first_axis(self._forward[0], work)
         self._zero_dropped_modes(work)
-        self._triangular.solve(work, self.shift)
+        self._triangular.solve(work, self.shift, is_regular=not self.dropped)
         self._zero_dropped_modes(work)
         _transform_first_axis(self._backward[0], work)
 

@@ -67,7 +67,8 @@ def accuracy_from_decay(
     if problem.weak is not None:
         return accuracy_from_tails(u, discrete, lifting, solver_error)
     profiles = u._tensor.profiles()
-    profiles = [peak_factor(profiles) * profile for profile in profiles]
+    peak = peak_factor(profiles)
+    profiles = [peak * profile for profile in profiles]
     scale = float(scaled_norm(profiles[0]))
 
     likely, worst = np.zeros((2, problem.dim))

@@ -3,9 +3,10 @@
 import math
 from contextlib import closing, suppress
 
+from ..._types import Shape
 from ...discretize.problem import Problem
 from ...discretize.trial_space import TrialSpace
-from ...errors import ConvergenceError, ProblemError
+from ...errors import ConvergenceError, ProblemError, brief
 from ...fields.space import Space
 from ...formats.tensor import Tensor
 from ...parallel import status
@@ -32,12 +33,13 @@ class WarmStarts:
         self._previous: tuple[Tensor, TrialSpace] | None = None
         self._most_iterations = 1
 
-    def solve_on(self, space: Space) -> Attempt:
+    def solve_on(self, space: Space, may_halve: bool = True) -> Attempt:
         driver = StationaryDriver(self._problem, space, self._tol, self._options)
         with closing(driver), failing_together(space.comm):
             trial, is_direct = driver.discrete.trial, driver.discrete.is_laplace_like
-            if self._previous is None and not is_direct and self._is_worth_halving(space):
-                self._start_from_half(space)
+            is_cold = self._previous is None and not is_direct
+            if is_cold and may_halve and self._is_worth_halving(space):
+                self._start_from_lower_degrees(space)
             guess = trial.transferred(*self._previous) if self._previous else None
             self._previous = None  # nearly as large as the guess
             attempt, unknowns = driver.solve(guess)
@@ -53,12 +55,21 @@ class WarmStarts:
             is_plain and math.prod(space.shape) >= _LARGE and not self._options.matching(_STEERING)
         )
 
-    def _start_from_half(self, space: Space) -> None:
-        half = space.with_degree([max(n // 2, min(n, _LEAST_DEGREE)) for n in space.degree])
-        status.note(status.Level.STEP, "a start from half of it")
+    def _start_from_lower_degrees(self, space: Space) -> None:
+        degrees: list[Shape] = []
+        while not degrees or math.prod(space.shape) >= _LARGE:
+            space = space.with_degree([max(n // 2, min(n, _LEAST_DEGREE)) for n in space.degree])
+            degrees.append(space.degree)
         # With the options of the error's solves, the user's monitors see the last degree alone.
         coarse = WarmStarts(self._problem, self._tol, error_options(self._options))
         with coarse._options.active(), suppress(ConvergenceError, ProblemError):
-            if broadcast(space.comm, coarse.solve_on(half).accuracy.relative < _USEFUL_ERROR):
-                self._previous, self._most_iterations = coarse._previous, coarse._most_iterations
-        status.note(status.Level.STEP, "from that start")
+            for degree in reversed(degrees):
+                status.note(status.Level.STEP, f"a start at {brief(degree)}")
+                accuracy = coarse.solve_on(space.with_degree(degree), may_halve=False).accuracy
+                verdicts = accuracy.relative < _USEFUL_ERROR, accuracy.is_decayed.all()
+                is_useful, is_resolved = broadcast(space.comm, verdicts)
+                self._previous = coarse._previous = coarse._previous if is_useful else None
+                self._most_iterations = coarse._most_iterations
+                if is_resolved:
+                    break
+        status.note(status.Level.STEP, "from a start at a lower degree")
