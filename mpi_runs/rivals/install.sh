@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs each rival from PyPI into an environment of its own: install.sh FOLDER
+# Installs each rival into an environment of its own: install.sh FOLDER
 set -euo pipefail
 folder=$1 python=${PYTHON:-python3}
 
@@ -23,3 +23,11 @@ environment shenfun shenfun==4.3.0 mpich mpi4py-fft sympy numba pyyaml h5py
 environment torchtt torch==2.13.0 numpy scipy opt_einsum setuptools wheel
 PATH=$folder/torchtt/bin:$PATH "$folder/torchtt/bin/pip" install --quiet --no-build-isolation torchtt==0.5.0 ||
     echo "torchtt could not be installed, and is left out" >&2
+
+# Dedalus compiles against FFTW's MPI library, and its makers recommend conda-forge's build.
+if [ ! -f "$folder/dedalus/installed" ]; then
+    conda=$(command -v micromamba mamba conda | head -n 1 || true)
+    "${conda:-false}" create --quiet --yes --prefix "$folder/dedalus" --override-channels \
+        --channel conda-forge dedalus=3.0 && touch "$folder/dedalus/installed" ||
+        echo "dedalus could not be installed with conda, and is left out" >&2
+fi

@@ -183,3 +183,21 @@ def test_a_mat_with_other_rows_cannot_be_added():
     tall, flat = (ks.KroneckerOperator([(np.ones((rows, 3)),)]).to_mat() for rows in (2, 1))
     with pytest.raises(ks.ProblemError, match="of its shape"):
         tall.axpy(1, flat)
+
+
+@pytest.mark.parametrize("block_size", [2, 5, 32])
+@pytest.mark.parametrize("skewness", [0, 1, 1e4], ids=["real", "pairs", "lopsided pairs"])
+def test_recursion_matches_a_dense_solve_for_every_kind_of_leaf(skewness, block_size, generator):
+    def pencil(n):
+        turns = np.diag(np.arange(1, n) % 2, 1)
+        form = np.diag(3.0 + np.arange(n) // 2) + np.triu(generator.normal(size=(n, n)), 2)
+        form += skewness * turns - turns.T / skewness if skewness else np.diag(np.arange(n))
+        return form, np.eye(n)
+
+    terms = laplace_terms([pencil(n) for n in (9, 8, 7)])
+    matrix, x = kron_sum(terms), generator.normal(size=9 * 8 * 7)
+    settings = {"pc_laplace_method": "recursive", "pc_laplace_block_size": block_size}
+    mat = ks.KroneckerOperator(terms).to_mat()
+    result, _ = solve(mat, matrix @ x, ksp_type="preonly", **settings)
+    size = abs(matrix).max() * np.abs(result).max()
+    assert_allclose(matrix @ result, matrix @ x, atol=1e-13 * size)

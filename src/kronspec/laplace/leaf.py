@@ -113,9 +113,10 @@ def _solve_by_pairs(x: Array, blocks: Sequence[FormBlock], shift: complex) -> No
     form, weights, work = blocks[0].form, blocks[0].pair_weights, np.ascontiguousarray(x)
     second, last = (block.triangular for block in blocks[1:])
     solve_plane = _sylvester_solver(second.form, last.form, complex)
-    (into_rows, from_rows), (into_columns, from_columns) = (
-        (np.eye(len(leaf.form)),) * 2 if leaf.vectors is None else (leaf.inverse, leaf.vectors)
+    into_rows, from_rows, into_columns, from_columns = (
+        np.eye(len(leaf.form)) if matrix is None else matrix
         for leaf in (second, last)
+        for matrix in (leaf.inverse, leaf.vectors)
     )
     rows, stop = work.reshape(len(form), -1), len(form)
     while stop:
