@@ -45,6 +45,7 @@ bench: headers
 	$(RUN)/python mpi_runs/pieces.py $(RIVALS)
 	$(RUN)/python mpi_runs/systems.py $(RIVALS)
 	$(RUN)/python mpi_runs/trains.py $(RIVALS)
+	$(RUN)/python mpi_runs/report.py
 
 lint: env
 	$(RUN)/ruff check .

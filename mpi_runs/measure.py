@@ -11,7 +11,16 @@ from pathlib import Path
 import numpy as np
 
 RESULTS = Path(__file__).parent / "results"
+RIVALS = Path(__file__).parent / "rivals"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+def forget_axes():
+    """Empty kronspec's memory of small axes, so that a repeat has the whole set-up."""
+    from kronspec.basis.polynomial import remembered_axis
+    from kronspec.laplace.pencil import remembered_reduction
+
+    remembered_axis.cache_clear(), remembered_reduction.cache_clear()
 
 
 def best_time(job, repeats=5, comm=None):
@@ -19,6 +28,7 @@ def best_time(job, repeats=5, comm=None):
     times = []
     for _ in range(repeats + 1):
         result = None  # freed before the next run, so that the two do not add up in memory
+        forget_axes()
         if comm is not None:
             comm.Barrier()
         start = time.perf_counter()
@@ -29,12 +39,16 @@ def best_time(job, repeats=5, comm=None):
     return min(times[1:] or times), result
 
 
-def yardstick(n):
-    """G(n): six products of an (n+1)×(n+1) by an (n+1)×(n+1)² matrix, into memory at hand."""
+def yardstick(n, comm=None):
+    """G(n): six products of an (n+1)×(n+1) by an (n+1)×(n+1)² matrix, into memory at hand.
+
+    The processes of `comm` share the columns.
+    """
     generator = np.random.default_rng(0)
-    square, wide = generator.random((n + 1, n + 1)), generator.random((n + 1, (n + 1) ** 2))
+    columns = (n + 1) ** 2 // (comm.size if comm else 1)
+    square, wide = generator.random((n + 1, n + 1)), generator.random((n + 1, columns))
     out = np.empty_like(wide)
-    return 6 * best_time(lambda: np.matmul(square, wide, out=out), repeats=8)[0]
+    return 6 * best_time(lambda: np.matmul(square, wide, out=out), 8, comm)[0]
 
 
 def largest_error(u, exact, box=((-1, 1),) * 3):
@@ -77,14 +91,26 @@ def ngsolve_python(rivals):
 
 
 def publish(name, rows):
-    """Print rows as a Markdown table, and keep them in results/NAME.json."""
+    """Print rows as a table, and keep them in results/NAME.json."""
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.json").write_text(json.dumps(rows, indent=1) + "\n")
+    (RESULTS / f"{name}.json").write_text(json.dumps(rows, indent=1, ensure_ascii=False) + "\n")
+    print(f"\n{name}\n\n{as_table(rows)}", flush=True)
+
+
+def as_table(rows):
+    """Rows as a Markdown table."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    cell = lambda value: f"{value:.3g}" if isinstance(value, float) else str(value)
-    lines = [
-        columns,
-        ["---"] * len(columns),
-        *([cell(r.get(c, "")) for c in columns] for r in rows),
-    ]
-    print(f"\n{name}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    cells = ([_cell(row.get(column, "")) for column in columns] for row in rows)
+    return "".join(
+        f"| {' | '.join(line)} |\n" for line in (columns, ["---"] * len(columns), *cells)
+    )
+
+
+def _cell(value):
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_cell, value))
+    if not isinstance(value, float):
+        return str(value)
+    if 0 < abs(value) < 1e-3:
+        return f"{value:.1e}".replace(".0e", "e").replace("e-0", "e-")
+    return f"{float(f'{value:.3g}' if value >= 1 else f'{value:.2g}'):g}"

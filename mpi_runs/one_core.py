@@ -1,30 +1,37 @@
-"""Solves from callable to Field against G(n), on one core, for a source with no symmetry."""
+"""Solves from callable to Field, and evaluations, against G(n) on one core."""
+
+import warnings
+from functools import partial
 
 import measure
+import numpy as np
 from one_solve import timed
-from problems import PROBLEMS
+from problems import PROBLEMS, density, peaked, permittivity
 from threadpoolctl import threadpool_limits
 
 import kronspec as ks
 
-JOBS = [
-    ("poisson", 150, "default", 1.5),
-    ("poisson", 256, "default", 1.5),
-    ("poisson", 150, "recursive", 4),
-    ("convection", 150, "default", 10),
-    ("diffusion", 100, "default", 60),
-]
+# The problem, its degree, its route, and the repeats.
+SOLVES = {
+    "Poisson": ("poisson", 150, "default", 8),
+    "Poisson, larger": ("poisson", 256, "default", 4),
+    "Poisson by `recursive`": ("poisson", 150, "recursive", 5),
+    "Convection, ξ = (100, 100, 100)": ("convection", 150, "default", 5),
+    "Diffusion, a of rank two": ("diffusion", 100, "default", 5),
+    "Diffusion, a = exp(sin(3xy + 2xz + y))": ("full rank", 100, "default", 5),
+    "The same, for a solution that needs the degree": ("peaked", 100, "default", 3),
+    "That, with no start from lower degrees": ("peaked", 100, "cold", 2),
+    "Clamped Δ²": ("clamped", 100, "default", 5),
+    "Clamped Δ², with no start from lower degrees": ("clamped", 100, "cold", 2),
+}
 
 
-def against_gemm(name, n, target, run):
+def against_gemm(name, n, run):
     # The yardstick is taken on both sides of the run, since a shared machine drifts.
     before, result, after = measure.yardstick(n), run(), measure.yardstick(n)
-    row = {"job": name, "n": n, "seconds": result["seconds"], "G, s": min(before, after)}
-    return row | {
-        "time / G": result["seconds"] / row["G, s"],
-        "target": target,
-        "error": result.get("error", ""),
-    }
+    row = {"job": name, "n": n, "seconds": result["seconds"]}
+    row["in G(n)"] = result["seconds"] / min(before, after)
+    return row | {key: result[key] for key in ("iterations", "error") if key in result}
 
 
 def preconditioner(n):
@@ -33,20 +40,27 @@ def preconditioner(n):
         return {"seconds": measure.best_time(lambda: solver.ksp.pc.apply(b, x))[0]}
 
 
+def evaluation(count):
+    u = ks.Field.interpolate(peaked, degree=100)
+    points = np.random.default_rng(0).uniform(-1, 1, (3, count))
+    seconds, values = measure.best_time(lambda: u(*points), 1)
+    return {"seconds": seconds, "error": np.abs(values - peaked(*points)).max()}
+
+
+def charges():
+    warnings.simplefilter("ignore", ks.AccuracyWarning)
+    seconds, u = measure.best_time(lambda: ks.solve(-ks.div_grad(permittivity), density), 0)
+    return {"seconds": seconds, "iterations": u.report.iterations}
+
+
 if __name__ == "__main__":
     ks.solve(ks.laplacian(), 0)  # loads PETSc's BLAS, so that the limit below reaches it
+    jobs = [(name, job[1], partial(timed, *job)) for name, job in SOLVES.items()]
+    jobs += [
+        ("One application of the PC", 256, partial(preconditioner, 256)),
+        ("A field of degree 100 at 200,000 scattered points", 256, partial(evaluation, 200_000)),
+        ("At a million", 256, partial(evaluation, 10**6)),
+        ("Fifty charges in a dielectric, with default settings", 256, charges),
+    ]
     with threadpool_limits(1):
-        rows = [
-            against_gemm(
-                f"{problem}, {route}", n, target, lambda a=(problem, n, route): timed(*a, repeats=8)
-            )
-            for problem, n, route, target in JOBS
-        ]
-        rows.append(
-            against_gemm("one application of the PC", 256, 0.8, lambda: preconditioner(256))
-        )
-        default, reshape = timed("poisson", 30, repeats=20), timed("poisson", 30, "reshape", 0)
-    measure.publish("one_core", rows)
-    speed_up = reshape["seconds"] / default["seconds"]
-    row = {"n": 30, "seconds": default["seconds"], "aij with LU, s": reshape["seconds"]}
-    measure.publish("overhead", [row | {"speed-up": speed_up, "target": 50}])
+        measure.publish("one_core", [against_gemm(*job) for job in jobs])

@@ -10,7 +10,7 @@ from itertools import takewhile
 
 import measure
 from mpi4py import MPI
-from problems import PROBLEMS, ROUTES
+from problems import CONDITIONS, PROBLEMS, ROUTES
 
 import kronspec as ks
 
@@ -18,7 +18,8 @@ import kronspec as ks
 def timed(problem, degree, route="default", repeats=5):
     operator, source, exact = PROBLEMS[problem]
     comm = MPI.COMM_WORLD
-    job = lambda: ks.solve(operator, source, degree=degree, options=ROUTES[route])
+    bc = CONDITIONS.get(problem)
+    job = lambda: ks.solve(operator, source, bc=bc, degree=degree, options=ROUTES[route])
     seconds, u = measure.best_time(job, int(repeats), comm)
     return {
         "seconds": seconds,
@@ -32,5 +33,6 @@ if __name__ == "__main__":
     problem, degree, *rest = takewhile(lambda word: word[0] != "-", sys.argv[1:])
     warnings.simplefilter("ignore", ks.AccuracyWarning)  # the true error is in the result
     result = timed(problem, int(degree), *rest)
+    result["G"] = measure.yardstick(min(int(degree), 256), MPI.COMM_WORLD)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -40,14 +40,17 @@ if __name__ == "__main__":
                 processes=processes,
                 launcher=given.launcher,
             )
-            first = first or result["seconds"]
+            first = first or result
             row = {"problem": problem, "processes": processes, "n": n, "seconds": result["seconds"]}
             ratio = "speed-up" if given.kind == "strong" else "efficiency"
             vectors = result["peak"] / (8 * (n + 1) ** 3)
             rows.append(
                 row
                 | {
-                    ratio: first / result["seconds"],
+                    ratio: first["seconds"] / result["seconds"],
+                    **(
+                        {"that of GEMM": first["G"] / result["G"]} if given.kind == "strong" else {}
+                    ),
                     "error": result["error"],
                     "peak of a process, in solution vectors": vectors,
                 }

@@ -1,11 +1,10 @@
 """Poisson's equation by second-order differences: with_differences.py gamg|sine CELLS."""
 
-import json
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import least_time, report
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
 from common import sines
@@ -34,9 +33,5 @@ def by_gamg(cells):
 
 solve, cells = {"sine": by_sine_transform, "gamg": by_gamg}[sys.argv[1]], int(sys.argv[2])
 solve(8)
-times = []
-while sum(times) < 2 and len(times) < 5:
-    start = time.perf_counter()
-    u = solve(cells)
-    times.append(time.perf_counter() - start)
-print(json.dumps({"seconds": min(times), "error": np.abs(u - sines(*Grid(cells).points)).max()}))
+seconds, u = least_time(lambda: solve(cells))
+report(seconds, u - sines(*Grid(cells).points))

@@ -1,12 +1,11 @@
 """Poisson's equation on NGSolve's high-order hexahedra: with_ngsolve.py CELLS ORDER."""
 
-import json
 import sys
-import time
 
 import ngsolve as ng
 import numpy as np
 from ngsolve.meshes import MakeStructured3DMesh
+from timing import POINTS, least_time, report
 
 SINES = ng.sin(np.pi * ng.x) * ng.sin(np.pi * ng.y) * ng.sin(np.pi * ng.z)
 
@@ -30,10 +29,5 @@ def solve(cells, order):
 ng.SetNumThreads(1)
 ng.SetHeapSize(2 * 10**9)
 solve(2, 2)
-times = []
-while sum(times) < 2 and len(times) < 5:
-    start = time.perf_counter()
-    mesh, u = solve(*map(int, sys.argv[1:]))
-    times.append(time.perf_counter() - start)
-points = mesh(*np.random.default_rng(1).uniform(-1, 1, (3, 1000)))
-print(json.dumps({"seconds": min(times), "error": np.abs((u - SINES)(points)).max()}))
+seconds, (mesh, u) = least_time(lambda: solve(*map(int, sys.argv[1:])))
+report(seconds, (u - SINES)(mesh(*POINTS)))
