@@ -16,6 +16,7 @@ nav:
   - Guide:
       - tutorial.md
       - install.md
+      - features.md
       - operators.md
       - pieces.md
       - eigenvalues-and-time.md

@@ -130,3 +130,13 @@ def test_the_version_is_the_same_everywhere():
     assert project["version"] == ks.__version__
     assert f"\nversion: {ks.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"\n## {ks.__version__}\n" in PAGES["CHANGELOG.md"].read_text()
+
+
+def test_the_tables_of_figures_are_those_of_the_kept_results(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "mpi_runs")
+    import report
+
+    page = (ROOT / "docs" / "performance.md").read_text()
+    shown = {name for _, name in report.TABLE.findall(page)}
+    assert shown == {path.stem for path in (ROOT / "mpi_runs" / "results").glob("*.json")}
+    assert report.with_tables(page) == page

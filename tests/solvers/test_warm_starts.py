@@ -1,5 +1,7 @@
 """A large iteration starts from lower degrees, and a small axis is set up once."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy import cos, exp, pi, sin
@@ -71,3 +73,20 @@ def test_a_coefficient_that_outruns_the_default_degree_gets_an_honest_stop(monke
         u = ks.solve(-ks.div_grad(a), source)
     assert max(u.degree) <= 40 and not u.report.resolved
     assert np.abs(u(*POINTS / 3) - exact(*POINTS / 3)).max() < 3 * u.report.error_estimate
+
+
+@pytest.mark.parametrize("degree", [None, 40, 320])
+@pytest.mark.parametrize("detuning", [1e-5, 1e-8])
+def test_a_resonant_mode_that_the_data_leaves_at_rest_is_in_the_estimate(detuning, degree):
+    box, exact = [(-1, 1)] * 2, lambda x, y: sin(2 * x + y)
+    density = lambda x, y: 1 + sin(x * y + x) / 2
+    (value,), _ = ks.eigs(-ks.laplacian(2), 1, B=density * ks.Id, box=box)
+    reaction = lambda x, y: value * (1 + detuning) * density(x, y)
+    source = lambda x, y: (reaction(x, y) - 5) * exact(x, y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ks.AccuracyWarning)
+        operator = ks.laplacian(2) + reaction
+        u = ks.solve(operator, source, bc=ks.Dirichlet(exact), box=box, degree=degree)
+    error = np.abs(u(*POINTS[:2]) - exact(*POINTS[:2])).max()
+    assert error / 5 < u.report.error_estimate < 1e-13 / detuning
+    assert not u.report.resolved

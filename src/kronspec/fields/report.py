@@ -14,7 +14,7 @@ class Report:
     method : str
         The route taken, in words.
     iterations : int
-        Krylov iterations, which is 1 for a direct solve.
+        Krylov iterations at the last degree, which is 1 for a direct solve.
     residual : float
         ‖b − A x‖ / ‖b‖ of the discrete equations.
     boundary_residual : float

@@ -37,8 +37,9 @@ class _Line(threading.Thread):
         while True:
             minutes, seconds = divmod(int(time.monotonic() - start), 60)
             text = f"{self._title} [{minutes}:{seconds:02}] {', '.join(self.notes.values())}"
-            # The cursor goes back, so that a warning covers the line.
-            _write(f"{_ERASE}{text[: shutil.get_terminal_size().columns - 1]}\r")
+            while len(text) >= shutil.get_terminal_size().columns and text:
+                text = text.rpartition(", ")[0]
+            _write(f"{_ERASE}{text}\r")  # the cursor goes back, so that a warning covers the line
             if self.is_over.wait(_PERIOD):
                 return _write(_ERASE)
 

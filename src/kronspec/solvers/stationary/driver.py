@@ -48,6 +48,8 @@ class StationaryDriver:
     The options must be active during every call, and each call is collective.
     """
 
+    is_near_resonance = False  # whether the last solve's iteration found it so
+
     def __init__(self, problem: Problem, space: Space, tol: float, options: SolverOptions) -> None:
         self._problem, self._tol, self._options = problem, tol, options
         self.discrete = discretize(problem, space, tol, options)
@@ -75,6 +77,7 @@ class StationaryDriver:
             if self._problem.weak is not None and discrete.is_laplace_like:
                 error.args = (f"{error}. {_RANGE_ADVICE}",)
             raise
+        self.is_near_resonance = linear.is_near_resonance
         del rhs  # as large as the solution
         with PETSc.Log.Event("KronReport"):
             attempt = StationaryAttempt(discrete, self._assessed(linear), self._tol, self._options)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.low_order.differential_map import differential_map_in
 from ...errors import ConvergenceError
@@ -18,6 +19,7 @@ from ...kronecker.kronecker_sum_fit import fit_kronecker_sum
 from ...kronecker.operators import Pinned, TensorMap
 from ...kronecker.residual_sketch import sketched_residual
 from ...laplace.inverse import ApproximateInverse
+from ...parallel.messages import broadcast
 from ...petsc import krylov
 from ...petsc.error_translation import reason_name
 from ...petsc.low_order.inverse import LowOrderInverse
@@ -44,6 +46,9 @@ _SKETCH_UNKNOWNS, _SKETCH_AXIS = 2**19, 48
 _MAX_REFINEMENTS, _REFINED_ERROR = 3, 4e-15
 # GMRES cannot tell a gap below this from a resonance, since its own error is magnified as much.
 _ITERATIVE_RESOLUTION = 1e-10
+# A singular value of the preconditioned operator below the first shows a resonance. The PC's own
+# gap counts down to the second, since it is shifted off a nearer one.
+_NEARER_THAN_THE_PC, _LEAST_PC_GAP = 1e-2, 1e-2
 # A KSP that claims success is believed up to this error, unless the user's tolerances are
 # looser than these.
 _CLAIMED_ERROR, _LOOSE_RTOL, _LOOSE_ATOL = 1e-4, 1e-8, 1e-40
@@ -68,6 +73,7 @@ class KSPSolver(LinearSolver):
         self._scales = discrete.problem.scales
         self._is_even = all(order % 2 == 0 for order in discrete.problem.orders)
         self._is_even &= discrete.problem.weak is None or discrete.is_self_adjoint
+        self._is_strong = discrete.problem.weak is None
         self._spare_low_order: LowOrderInverse | None = None
         # Objects that Python dropped can only be freed by all the processes together.
         PETSc.garbage_cleanup(self._comm)
@@ -78,6 +84,7 @@ class KSPSolver(LinearSolver):
             self.ksp.setOperators(self.mat)
             rtol = krylov.rtol_for(tol, discrete.contrast[0])
             self._choice = krylov.set_defaults(self.ksp, self._operator, rtol)
+            self.ksp.setComputeSingularValues(self.ksp.getType() == "gmres")
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self._lowest_error = 0.0
@@ -150,7 +157,28 @@ class KSPSolver(LinearSolver):
             inverse = self._inverse
             solution.lowest = inverse.lowest
             solution.amplification = 1 / inverse.gap if inverse.is_exact else solution.growth
+            # The operator is as much nearer to resonance than its PC.
+            if not inverse.is_exact and (gap := self._gap_seen()) < _NEARER_THAN_THE_PC:
+                gap *= max(inverse.gap, _LEAST_PC_GAP)
+                solution.is_near_resonance = True
+                solution.amplification = max(solution.growth, 1 / gap)
         return solution
+
+    def _gap_seen(self) -> float:
+        """GMRES's least singular value, if a negative reaction may be why it is small, or else 1.
+
+        Data that leaves a resonant mode at rest shows no growth, and yet rounding excites that.
+        """
+        ksp, source = self.ksp, differential_map_in(self._operator)
+        if source is None or not self._is_strong or ksp.getType() != "gmres":
+            return 1.0
+        if not (ksp.getComputeSingularValues() and ksp.getIterationNumber()):
+            return 1.0
+        greatest, least = ksp.computeExtremeSingularValues()
+        gap = broadcast(self._comm, least / min(greatest, 1.0)) if greatest > 0 else 1.0
+        if gap >= _NEARER_THAN_THE_PC or source.differences.reaction_range(0.0)[0] >= 0:
+            return 1.0
+        return max(float(gap), EPS)
 
     def _vec(self, slab: Array, cleanup: ExitStack) -> Any:
         """A Vec that shares a slab's memory until `cleanup` closes."""

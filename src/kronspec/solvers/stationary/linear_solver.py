@@ -28,6 +28,8 @@ class LinearSolution:
         The modulus of the eigenvalue nearest to zero.
     lowest_error : float
         The relative error in that eigenvalue, if it is near enough to zero to matter.
+    is_near_resonance : bool
+        Whether an iteration has met an eigenvalue near zero that its PC does not have.
     """
 
     unknowns: Tensor
@@ -40,6 +42,7 @@ class LinearSolution:
     amplification: float = 1.0
     lowest: float = math.inf
     lowest_error: float = 0.0
+    is_near_resonance: bool = False
 
     @staticmethod
     def of_parts(unknowns: Tensor, parts: "Sequence[LinearSolution]") -> "LinearSolution":

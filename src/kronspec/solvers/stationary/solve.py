@@ -63,7 +63,8 @@ def solve(
     max_degree : int or one for each axis, optional
         Where raising the degree stops. By default that is 256 in 3-D, 2048 in 2-D, and 16384 in
         1-D or for format="tucker". It is at most 512 for a piece or a train, and 1024 under a
-        coefficient that needs a degree above 256.
+        coefficient that needs a degree above 256. A differentiated one that needs over 257³
+        coefficients lowers it to about 112.
     format : {"full", "tucker", "tt"}
         How the coefficients are stored: all of them, or in low rank, for high degrees or for many
         dimensions.

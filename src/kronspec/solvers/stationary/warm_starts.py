@@ -44,7 +44,8 @@ class WarmStarts:
             self._previous = None  # nearly as large as the guess
             attempt, unknowns = driver.solve(guess)
         if not is_direct:
-            self._previous = unknowns, trial
+            # From a good start, the next iteration would be too short to see a resonance.
+            self._previous = None if driver.is_near_resonance else (unknowns, trial)
             self._most_iterations = max(self._most_iterations, attempt.solutions[0].iterations)
         attempt.cost = self._most_iterations
         return attempt
