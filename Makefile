@@ -33,10 +33,10 @@ c-example: headers
 install-check: env
 	bash tests/install_check.sh $(RUN)
 
-# About 35 minutes and 8 GB. Run nothing beside it. The results go to mpi_runs/results.
+# Run nothing beside it. It rewrites mpi_runs/results, and the tables and plot in docs.
 bench: headers
 	bash mpi_runs/rivals/install.sh $(RIVALS)
-	for name in table1 experiments one_core adaptivity heat_and_eigs low_rank multigrid traffic; do \
+	for name in multigrid one_core table1 experiments adaptivity heat_and_eigs low_rank traffic; do \
 		$(RUN)/python mpi_runs/$$name.py || exit; done
 	$(RUN)/python mpi_runs/scaling.py strong --problems poisson convection diffusion --repeats 1
 	$(RUN)/python mpi_runs/scaling.py strong --degree 512 --repeats 1

@@ -157,7 +157,8 @@ def test_a_field_can_be_pickled_and_copied(format, duplicate):
     v = duplicate(u)
     assert_array_equal(v.coefficients(), u.coefficients())
     assert (v.box, v.ranks, v.report) == (u.box, u.ranks, u.report)
-    assert (v - u).norm() < 1e-15 and duplicate(1j * u)(0, 0, 0) == 1j * u(0, 0, 0)
+    assert (v - u).norm() < 1e-15
+    assert duplicate(1j * u)(0.3, 0.4, 0.6) == (1j * u)(0.3, 0.4, 0.6) != 0
 
 
 def test_a_stored_pickle_opens():

@@ -193,8 +193,8 @@ def test_an_operator_that_no_scaling_makes_normal_is_warned_of_or_refused():
     def beam(speed):
         return ks.eigs((Dx - speed) ** 4, 2, box=PI_CUBE[:1], bc=[ks.Dirichlet(), ks.Neumann()])
 
-    with pytest.warns(ks.AccuracyWarning, match="not reached"):
-        values, fields = beam(6)
+    with pytest.warns(ks.AccuracyWarning, match="tol = 1e-12"):
+        values, fields = beam(5)
     assert np.abs(values / beam(0)[0] - 1).max() < 100 * fields[0].report.error_estimate < 1e-2
     with pytest.raises(ks.ProblemError, match="too ill-conditioned"):
         beam(10)

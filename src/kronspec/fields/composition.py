@@ -20,7 +20,7 @@ from ..parallel.messages import broadcast
 from .extrema import Extremum, Place, greatest, least
 from .field import Field
 from .grid import Grid
-from .pointwise import Pointwise, resolved
+from .pointwise import KnownValue, Pointwise, resolved
 from .space import Space
 
 _ROUNDING = 100 * EPS  # a value this small beside a field's largest cannot be told from zero
@@ -58,8 +58,13 @@ def composed(function: Callable[..., Any], operands: Sequence[Any], label: str) 
                     + " and ".join(f"{value:.6g}" for value in values)
                     + _advice(data, values)
                 )
-            known.append((place, result))
-    noise = _noise(data, operands, space, max(abs(value) for _, value in known))
+            slack = 0.0
+            if k in ranges:
+                # A steep function may magnify the rounding of its input here, and nowhere else.
+                values[k] += (1 - 2 * side) * _ROUNDING * max(map(abs, ranges[k]))
+                slack = float(np.nan_to_num(abs(data._of(values) - result), posinf=0))
+            known.append(KnownValue(place, result, slack))
+    noise = _noise(data, operands, space, max(abs(one.value) for one in known))
     result = Field(*resolved(data, label, noise, known))
     if noise > _LOUD_NOISE:
         warn_inaccurate(f"{label} magnifies rounding errors to about {noise:.0e} of its size")

@@ -1,7 +1,7 @@
 """Functions of fields, point by point, such as quotients and exponentials."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,8 +65,16 @@ class Pointwise(TensorData):
             return self._function(*values)
 
 
+class KnownValue(NamedTuple):
+    """A value that an interpolant must take, but for the `slack` that rounding explains."""
+
+    place: Place
+    value: complex
+    slack: float
+
+
 def resolved(
-    data: Pointwise, label: str, noise: float = 0.0, known: Sequence[tuple[Place, complex]] = ()
+    data: Pointwise, label: str, noise: float = 0.0, known: Sequence[KnownValue] = ()
 ) -> tuple[Space, Tensor]:
     """The interpolant to rounding error, or to a relative `noise` in the values. Collective.
 
@@ -85,7 +93,8 @@ def resolved(
             [resolving_degree(part, scale, tol) for part in by_piece(basis, profile)]
             for basis, profile in zip(space.bases, tensor.profiles())
         ]
-        misfit = max((abs(at.value(space, tensor) - value) for at, value in known), default=0.0)
+        misses = (abs(at.value(space, tensor) - value) - slack for at, value, slack in known)
+        misfit = max([0.0, *misses])
         if misfit > _MISS * tol * scale and not any(None in axis for axis in found):
             found = [
                 [None if own.degree else n for n in axis] for axis, own in zip(found, start.bases)
