@@ -33,7 +33,7 @@ def count():
             ]
             kind = "transposes" if math.prod(shared) > DEGREE**3 / 8 else "halos"
             counts.update({kind: 1, f"bytes in {kind}": 8 * math.prod(shared)})
-        elif name in ("global_sum", "_exchange", "distribute_jobs", "gathered"):
+        elif name in ("global_sum", "broadcast", "unchecked_allgather", "meet"):
             counts["small collectives"] += 1
 
     solve = ks.solve
