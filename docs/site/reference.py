@@ -1,6 +1,7 @@
 """The page of docstrings, which has every name in `kronspec.__all__`."""
 
 import inspect
+from operator import attrgetter
 
 import kronspec
 
@@ -45,5 +46,5 @@ def entries(names):
 
 
 def is_instance(name):
-    value = getattr(kronspec, name)
+    value = attrgetter(name)(kronspec)
     return not (inspect.isclass(value) or inspect.isroutine(value))
