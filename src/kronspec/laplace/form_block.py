@@ -8,8 +8,8 @@ import scipy.linalg
 
 from .._types import Array
 
-# A small block is diagonalized if no eigenvalue has a higher condition number. Most blocks pass,
-# even of a form that is far from normal, and a leaf loses less than a digit for each.
+# A small block is diagonalized if no eigenvalue has a higher condition number, so that a leaf loses
+# less than a digit for each. Those of diffusion pass, and few of strong convection do.
 _LEAF_CONDITION = 8
 _MOST_PAIR_WEIGHT = 30  # or its inverse: one plane of a pair loses as much against the other
 

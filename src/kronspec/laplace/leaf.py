@@ -128,6 +128,6 @@ def _solve_by_pairs(x: Array, blocks: Sequence[FormBlock], shift: complex) -> No
         plane = from_rows @ plane @ from_columns.T
         if weight:
             work[stop - 1] = plane.imag / weight.imag
-        work[start] = plane.real - weight.real * work[stop - 1] if weight.real else plane.real
+        work[start] = plane.real - weight.real * work[stop - 1]
         stop = start
     x[...] = work

@@ -46,7 +46,7 @@ class TriangularSolver:
         couples_processes = any(distributed.form[:edge, edge:].any() for edge in edges[1:-1])
         self._pipeline = _Pipeline(distributed.form, self.slabs) if couples_processes else None
 
-    def solve(self, x: Array, shift: complex, is_regular: bool = True) -> None:
+    def solve(self, x: Array, shift: complex, is_regular: bool) -> None:
         """Overwrite this process's slab of the right-hand side with the solution. Collective."""
         if x.size == 0:
             return

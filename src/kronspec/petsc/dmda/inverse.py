@@ -18,7 +18,7 @@ from .layout import GridLayout
 from .matrix_fit import POOR_MISFIT, MatrixFit
 from .smoother import Smoother
 
-# An inverse is exact if its error is below this. Rounding gives 1e-11 on 2000 points a side.
+# An inverse is exact if its error is below this. Rounding can give 1e-11 on 500 points a side.
 EXACT_ERROR = 1e-9
 # The residual of a rough solution that rounding alone leaves. No solver could do better.
 _ROUNDING = 2e-14
