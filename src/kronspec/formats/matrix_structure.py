@@ -136,15 +136,15 @@ def _parity_splits(size: int) -> list[tuple[slice, slice]]:
 
 
 def mirror_pieces(matrix: Array) -> list[Piece] | None:
-    """The two half-size blocks of a matrix whose rows are symmetric and antisymmetric in turn.
+    """The two half-size blocks of a matrix whose even and odd modes' rows have that symmetry.
 
     The transform from values at symmetric points to Chebyshev coefficients is one. The blocks act
     on *folded* input: the sums of mirrored entries, followed by their differences.
     """
     size = matrix.shape[1]
     half = (size + 1) // 2
-    even_rows, odd_rows = slice(0, None, 2), slice(1, None, 2)
-    for symmetric_rows, skew_rows in ((even_rows, odd_rows), (odd_rows, even_rows)):
+    splits = _parity_splits(len(matrix))
+    for symmetric_rows, skew_rows in [*splits, *(split[::-1] for split in splits)]:
         symmetric, skew = matrix[symmetric_rows], matrix[skew_rows]
         if np.array_equal(symmetric, symmetric[:, ::-1]) and np.array_equal(skew, -skew[:, ::-1]):
             return [

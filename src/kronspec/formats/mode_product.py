@@ -204,7 +204,11 @@ class PreparedMatrix:
         for rows, columns, block in self._pieces:
             half_done = _folded(folded[:, :, columns] @ block.T).swapaxes(1, 2)
             for second_rows, second_columns, second_block in second._pieces:
-                out[:, rows, second_rows] = half_done[:, :, second_columns] @ second_block.T
+                part = half_done[:, :, second_columns]
+                if _is_strided(second_rows):
+                    out[:, rows, second_rows] = part @ second_block.T
+                else:
+                    np.matmul(part, second_block.T, out=out[:, rows, second_rows])
         return out
 
 

@@ -22,6 +22,7 @@ Term = tuple[Matrix | None, ...]  # a matrix for each axis, where None is the id
 
 # A matrix whose typical row spans more columns goes through the transposes. Empirical.
 _MAX_BAND_WIDTH = 24
+_THIN = 4  # a matrix that shortens the last axis by this factor leaves less work if it goes first
 _LEAST_PLANE = 1024  # smaller planes count as this, since a tall strip of a band is mostly zeros
 # A halo may have half the planes of the thickest slab, or this many if that is more, so that thin
 # slabs do not send every narrow band through the transposes.
@@ -67,6 +68,8 @@ def local_products(
             return first.apply_and_swap(second.apply_and_swap(planes), out)
 
     steps = [(axis, factor) for axis, factor in enumerate(factors, start=1) if factor is not None]
+    if len(steps) == 2 and _THIN * steps[1][1].shape[0] < steps[1][1].shape[1]:
+        steps.reverse()
     for axis, factor in steps:
         is_last = axis == steps[-1][0]
         if is_last and out is not None and not np.may_share_memory(planes, out):

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Array, Comm
+from ..formats.full import FullTensor
 from ..formats.mode_product import mode_product
-from ..parallel.messages import global_sum
 from .operators import KroneckerProducts
 
 # The columns of Ω. At worst a sketch's squared norm is χ²-distributed with this many degrees of
@@ -13,15 +13,26 @@ from .operators import KroneckerProducts
 _SKETCH_WIDTH = 8
 
 
-def sketched_residual(operator: KroneckerProducts, x: Array, b: Array, comm: Comm) -> float:
-    """An estimate of ‖b − A x‖ / ‖b‖, as ‖(b − A x) Ω‖ / ‖b Ω‖ for a Gaussian Ω.
+def sketching_matrix(length: int) -> Array:
+    """The transpose of the Gaussian Ω for an axis, scaled to keep a norm on average."""
+    return np.random.default_rng(0).standard_normal((_SKETCH_WIDTH, length)) / _SKETCH_WIDTH**0.5
 
-    `x` and `b` are this process's slabs of tensors with at least two axes, and Ω acts along
-    the last. The sketch of a nonzero residual is ten times too small with a probability below
-    1e-6. Collective.
+
+def sketch(slab: Array) -> Array:
+    """The product with Ω along the last axis."""
+    return mode_product(slab, sketching_matrix(slab.shape[-1]), slab.ndim - 1)
+
+
+def sketched_norms(
+    operator: KroneckerProducts, x: Array, sketched_b: Array, comm: Comm
+) -> tuple[float, float]:
+    """Estimates of ‖b − A x‖ and ‖b‖, as ‖(b − A x) Ω‖ and ‖b Ω‖.
+
+    The arrays are this process's slabs of x and of the `sketch` of b, with at least two axes. The
+    sketch of a nonzero residual is ten times too small with a probability below 1e-6. Collective.
     """
     last = x.ndim - 1
-    probe = np.random.default_rng(0).standard_normal((_SKETCH_WIDTH, b.shape[last]))
+    probe = sketching_matrix(operator.shape_out[last])
 
     # One pass over x makes the sketched products with all the matrices of the last axis.
     last_matrices = {id(term[last]): term[last] for term in operator.terms}
@@ -35,8 +46,6 @@ def sketched_residual(operator: KroneckerProducts, x: Array, b: Array, comm: Com
     }
     terms = [(*term[:last], selectors[id(term[last])]) for term in operator.terms]
 
-    sketched_b = mode_product(b, probe, last)
     residual = sketched_b - KroneckerProducts(terms).apply(sketched_x, comm)
-    own_squares = [np.vdot(residual, residual), np.vdot(sketched_b, sketched_b)]
-    residual_squared, b_squared = global_sum(comm, np.real(own_squares))
-    return float(np.sqrt(residual_squared / b_squared))
+    shape = (*operator.shape_out[:last], _SKETCH_WIDTH)
+    return FullTensor(residual, shape, comm).norm(), FullTensor(sketched_b, shape, comm).norm()

@@ -175,6 +175,13 @@ class ApproximateInverse:
             out.flat[0] = pinned_rhs / self._pin_weight
         return out
 
+    @property
+    def plain_solver(self) -> tuple[LaplaceLikeSolver, complex] | None:
+        """The solver and the operator's scale, if an exact solve is no more than those two."""
+        solver = self._solver
+        is_plain = self.is_exact and self._pin_weight is None and not solver.dropped
+        return (solver, self._scale) if is_plain and isinstance(solver, LaplaceLikeSolver) else None
+
     def solve_shifted(self, amount: complex, slab: Array) -> None:
         """Overwrite a slab with its solution, for that much more of the mass in the operator."""
         solver = self._solver

@@ -117,17 +117,26 @@ class LaplaceLikeSolver:
         Both must be complex if the pencils or the shift are.
         """
         out = np.empty_like(rhs, order="C") if out is None else out
-        axis0_slabs, axis1_slabs = self._slabs, self._triangular.slabs
-        chunks = list(cache_chunks(len(rhs), math.prod(self.shape[1:])))
-        for chunk in chunks:
+        for chunk in cache_chunks(len(rhs), math.prod(self.shape[1:])):
             local_products(self._forward[1:], rhs[chunk], out[chunk])
-        work = axis0_slabs.transpose_to(axis1_slabs, out.reshape(axis0_slabs.local_shape))
+        return self.finish(out, self._forward[0])
+
+    def finish(self, planes: Array, first: PreparedMatrix) -> Array:
+        """Return `solve`'s result in the memory of `planes`, a slab with only axis 0 to transform.
+
+        `first` takes that axis to the reduced form, and may shorten it. Collective.
+        """
+        comm, shape = self._slabs.comm, (first.shape[1], *self._slabs.shape[1:])
+        whole = planes.reshape(len(planes), *shape[1:])
+        work = Slabs.even(shape, comm).transpose_to(Slabs.even(shape, comm, 1), whole)
         if self._fibre_shifts is not None and not self.dropped:
-            self._solve_by_division(work, self._fibre_shifts)
+            self._solve_by_division(work, first, self._fibre_shifts)
         else:
-            self._solve_by_recursion(work)
-        axis1_slabs.transpose_to(axis0_slabs, work, out.reshape(axis0_slabs.local_shape))
-        for chunk in chunks:
+            self._solve_by_recursion(work, first)
+        own = self._slabs.local_shape[0]
+        self._triangular.slabs.transpose_to(self._slabs, work[: self.shape[0]], whole[:own])
+        out = planes if own == len(planes) else planes[:own]
+        for chunk in cache_chunks(own, math.prod(self.shape[1:])):
             local_products(self._backward[1:], out[chunk], out[chunk])
         return out
 
@@ -146,18 +155,19 @@ class LaplaceLikeSolver:
         reductions = [reduction.transposed() for reduction in self.reductions]
         return LaplaceLikeSolver(reductions, self._slabs.comm, self.block_size)
 
-    def _solve_by_division(self, work: Array, fibre_shifts: Array) -> None:
+    def _solve_by_division(self, work: Array, first: PreparedMatrix, fibre_shifts: Array) -> None:
         """Transform axis 0, divide, and transform back, each fibre while it is in cache."""
         fibres = work.reshape(len(work), len(fibre_shifts))
         eigenvalues = self.reductions[0].form.diagonal()[:, None] + self.shift
         for chunk in cache_chunks(fibres.shape[1], len(fibres)):
-            modes = self._forward[0].apply(fibres[:, chunk], 0)
+            modes = first.apply(fibres[:, chunk], 0)
             modes /= eigenvalues + fibre_shifts[chunk]
-            self._backward[0].apply(modes, 0, fibres[:, chunk])
+            self._backward[0].apply(modes, 0, fibres[: len(modes), chunk])
 
-    def _solve_by_recursion(self, work: Array) -> None:
+    def _solve_by_recursion(self, work: Array, first: PreparedMatrix) -> None:
         """Transform axis 0, solve the quasi-triangular equation, and transform back."""
-        _transform_first_axis(self._forward[0], work)
+        _transform_first_axis(first, work)
+        work = work[: self.shape[0]]
         self._zero_dropped_modes(work)
         self._triangular.solve(work, self.shift, is_regular=not self.dropped)
         self._zero_dropped_modes(work)
@@ -172,7 +182,7 @@ class LaplaceLikeSolver:
 
 
 def _transform_first_axis(factor: PreparedMatrix, work: Array) -> None:
-    """Overwrite work with work ×₀ factor, a few fibres at a time."""
+    """Overwrite the first planes of work with work ×₀ factor, a few fibres at a time."""
     fibres = work.reshape(len(work), math.prod(work.shape[1:]))
     for chunk in cache_chunks(fibres.shape[1], len(fibres)):
-        fibres[:, chunk] = factor.apply(fibres[:, chunk], 0)
+        fibres[: factor.shape[0], chunk] = factor.apply(fibres[:, chunk], 0)

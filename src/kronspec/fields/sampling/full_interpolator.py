@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..._types import Matrix
+from ..._types import Array, Matrix
 from ...formats.cp import CP
 from ...formats.full import FullTensor
 from ...formats.mode_product import PreparedMatrix
@@ -14,10 +14,35 @@ from ...formats.slab_product import first_axis_product, local_products
 from ...formats.tensor import Tensor
 from ...parallel.messages import global_max
 from ..box import Face
+from ..space import Space
 from .grid_function import GridFunction
 from .interpolator import Interpolator
 
-_LARGEST_ANALYSIS = 1024  # a longer axis is transformed by FFT, with no square matrix
+LARGEST_ANALYSIS = 1024  # a longer axis is transformed by FFT, with no square matrix
+
+
+class Transforms:
+    """For each axis of a space, the map from values to coefficients and `then` by a matrix."""
+
+    def __init__(self, space: Space, then: Sequence[Matrix]) -> None:
+        self._bases, self._then = space.bases, then
+        self.shape = tuple(matrix.shape[0] for matrix in then)
+        self.dtype = np.result_type(float, *(matrix.dtype for matrix in then))
+        self._prepared: dict[tuple[int, int], PreparedMatrix] = {}
+
+    @property
+    def first(self) -> PreparedMatrix:
+        """That of axis 0."""
+        return self.along(0, self._bases[0].size)
+
+    def along(self, axis: int, length: int) -> PreparedMatrix:
+        """That of an axis, for so many values: 1 if they do not vary."""
+        key = id(self._then[axis]), length  # equal axes share their matrices
+        if key not in self._prepared:
+            basis = self._bases[axis]
+            analysis = basis.analysis() if length > 1 else basis.padded(np.ones((1, 1)))
+            self._prepared[key] = PreparedMatrix(self._then[axis] @ analysis)
+        return self._prepared[key]
 
 
 class FullInterpolator(Interpolator):
@@ -30,45 +55,44 @@ class FullInterpolator(Interpolator):
         space = self.space
         then = then or [sp.identity(n, format="csr") for n in space.shape]
         terms = function.separated(self.grid)
-        if terms is None and max(space.shape) > _LARGEST_ANALYSIS:
+        if terms is None and max(space.shape) > LARGEST_ANALYSIS:
             values = np.broadcast_to(function(self.grid), self.grid.slabs.local_shape)
             transforms = [
-                basis.to_coefficients if basis.size > _LARGEST_ANALYSIS else basis.analysis()
+                basis.to_coefficients if basis.size > LARGEST_ANALYSIS else basis.analysis()
                 for basis in space.bases
             ]
             return self.grid.tensor(np.array(values)).mode_products(transforms).mode_products(then)
         if terms is None:
-            return self._streamed(function, then)
+            transforms = Transforms(space, then)
+            (planes,) = self.streamed(function, transforms)
+            local = first_axis_product(transforms.first, planes, space.comm)
+            return FullTensor(local, transforms.shape, space.comm)
         terms = terms.mode_products([basis.to_coefficients for basis in space.bases])
         terms = terms.mode_products(then)
         return terms.to_full(space.comm) if isinstance(terms, CP) else terms.to_full()
 
-    def _streamed(self, function: GridFunction, then: Sequence[Matrix]) -> Tensor:
-        """`coefficients`, a few planes at a time, so that the values are never all held."""
-        space, grid = self.space, self.grid
-        transforms: dict[tuple[int, int], PreparedMatrix] = {}
+    def streamed(self, function: GridFunction, *all_transforms: Transforms) -> list[Array]:
+        """For each of the transforms, this process's planes of values after all but its `first`.
 
-        def transform(axis: int, length: int) -> PreparedMatrix:
-            key = id(then[axis]), length  # equal axes share their matrices
-            if key not in transforms:
-                basis = space.bases[axis]
-                analysis = basis.analysis() if length > 1 else basis.padded(np.ones((1, 1)))
-                transforms[key] = PreparedMatrix(then[axis] @ analysis)
-            return transforms[key]
-
-        shape = tuple(matrix.shape[0] for matrix in then)
-        dtype = np.result_type(float, *(matrix.dtype for matrix in then))
-        planes = np.empty((grid.slabs.local_shape[0], *shape[1:]), dtype)
+        The function is sampled once, a few planes at a time, so that its values are never all held.
+        """
+        grid, comm = self.grid, self.space.comm
+        dtype = np.result_type(*(one.dtype for one in all_transforms))
+        shapes = [(grid.slabs.local_shape[0], *one.shape[1:]) for one in all_transforms]
+        slabs = [np.empty(shape, dtype) for shape in shapes]
         for part, values in function.pieces(grid):
             values = np.broadcast_to(values, (part.stop - part.start, *values.shape[1:]))
-            factors = [transform(axis, n) for axis, n in enumerate(values.shape[1:], 1)]
-            if np.iscomplexobj(values) and not np.iscomplexobj(planes):
-                planes = planes.astype(complex) if part.start else np.empty(planes.shape, complex)
-            local_products(factors, np.ascontiguousarray(values, planes.dtype), planes[part])
-        if space.comm.size > 1 and global_max(space.comm, np.iscomplexobj(planes)):
-            planes = planes.astype(complex, copy=False)  # a process with no planes saw no values
-        local = first_axis_product(transform(0, grid.shape[0]), planes, space.comm)
-        return FullTensor(local, shape, space.comm)
+            if np.iscomplexobj(values) and dtype.kind != "c":
+                dtype = np.dtype(complex)
+                slabs = [s.astype(dtype) if part.start else np.empty(s.shape, dtype) for s in slabs]
+            values = np.ascontiguousarray(values, dtype)
+            for transforms, planes in zip(all_transforms, slabs):
+                factors = [transforms.along(axis, n) for axis, n in enumerate(values.shape[1:], 1)]
+                local_products(factors, values, planes[part])
+        # A process with no planes saw no values.
+        if comm.size > 1 and global_max(comm, dtype.kind == "c"):
+            slabs = [planes.astype(complex, copy=False) for planes in slabs]
+        return slabs
 
     def face_coefficients(self, function: GridFunction, face: Face, divisor: float = 1.0) -> Tensor:
         if function.constant is None:

@@ -67,6 +67,9 @@ class StationaryDriver:
 
     def solve(self, guess: Tensor | None = None) -> tuple["StationaryAttempt", Tensor]:
         """The attempt for the discrete problem's source, and its unknowns."""
+        if (linear := self.linear_solver.shortcut()) is not None:
+            with PETSc.Log.Event("KronReport"):
+                return self._attempt(linear), linear.unknowns
         discrete, rhs = self.discrete, self.rhs()
         if discrete.is_singular:
             first_entry = _first_entry(rhs)
@@ -80,7 +83,7 @@ class StationaryDriver:
         self.is_near_resonance = linear.is_near_resonance
         del rhs  # as large as the solution
         with PETSc.Log.Event("KronReport"):
-            attempt = StationaryAttempt(discrete, self._assessed(linear), self._tol, self._options)
+            attempt = self._attempt(linear)
             if discrete.is_singular:
                 image = images(discrete.stiffness, linear.unknowns)
                 attempt.note_imbalance(
@@ -88,7 +91,7 @@ class StationaryDriver:
                 )
         return attempt, linear.unknowns
 
-    def _assessed(self, linear: LinearSolution) -> Solution:
+    def _attempt(self, linear: LinearSolution) -> "StationaryAttempt":
         discrete, u = self.discrete, self.field(linear.unknowns)
         misfit = self._lifting.misfit(u._tensor)
         accuracy = accuracy_from_decay(
@@ -105,7 +108,8 @@ class StationaryDriver:
         accuracy.rounding += _TYPICAL_ROUNDING * linear.amplification * accuracy.scale
         if self._problem.weak is None:  # a weak form's is measured, and has other units
             accuracy.rounding += _TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
-        return Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
+        solution = Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
+        return StationaryAttempt(discrete, solution, self._tol, self._options)
 
     def close(self) -> None:
         self.linear_solver.destroy()

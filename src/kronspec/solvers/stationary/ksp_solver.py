@@ -16,8 +16,8 @@ from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...formats.tensor import Tensor
 from ...kronecker.kronecker_sum_fit import fit_kronecker_sum
-from ...kronecker.operators import Pinned, TensorMap
-from ...kronecker.residual_sketch import sketched_residual
+from ...kronecker.operators import KroneckerSum, Pinned, TensorMap
+from ...kronecker.residual_sketch import sketch, sketched_norms
 from ...laplace.inverse import ApproximateInverse
 from ...parallel.messages import broadcast
 from ...petsc import krylov
@@ -31,6 +31,7 @@ from ...petsc.runtime import PETSc
 from ...petsc.vectors import as_vec, held_type, slab_of, through_vecs, writing
 from ..discretization import mat_type
 from .linear_solver import LinearSolution, LinearSolver
+from .merged_solve import has_only_sampled_source, merged_solve
 from .resonance import lowest_eigenvalue_error, refuse_resonance
 
 # PETSc's Krylov methods square their norms and have absolute thresholds, so a right-hand side
@@ -42,6 +43,8 @@ _ROUNDING_RESIDUAL, _ROUNDING_ERROR = 1e-13, 1e-14
 # The true residual of a large direct solve would add a fifth to its cost. A sketch is cheaper
 # from so many unknowns on, if the last axis is much longer than the sketch.
 _SKETCH_UNKNOWNS, _SKETCH_AXIS = 2**19, 48
+# Whoever sets such an option expects the KSP to run.
+_OF_THE_KSP = r"(?!.*cgs_refinement|pc_laplace_)(ksp|pc)_"
 # A direct solve is refined while its error halves, so often and down to this error at most.
 _MAX_REFINEMENTS, _REFINED_ERROR = 3, 4e-15
 # GMRES cannot tell a gap below this from a resonance, since its own error is magnified as much.
@@ -67,6 +70,7 @@ class KSPSolver(LinearSolver):
 
     def __init__(self, discrete: DiscreteProblem, tol: float, options: SolverOptions) -> None:
         self._trial, self._comm, self._tol = discrete.trial, discrete.comm, tol
+        self._discrete, self._options = discrete, options
         self._operator: TensorMap = discrete.stiffness
         if discrete.is_singular:
             self._operator = Pinned(discrete.stiffness, discrete.problem.scales.unit)
@@ -125,6 +129,26 @@ class KSPSolver(LinearSolver):
         unknowns = self._trial.tensor(through_vecs(solve_held, right.slab(), dtype))
         return LinearSolution.of_parts(unknowns, solutions)
 
+    def shortcut(self) -> LinearSolution | None:
+        operator, inverse = self._sketchable_operator(), laplace_inverse_of(self.ksp)
+        if operator is None or inverse is None or (plain := inverse.plain_solver) is None:
+            return None
+        is_watched = self.is_lent or self._options.matching(_OF_THE_KSP)
+        if broadcast(self._comm, bool(is_watched)) or operator_of(self.mat) is not self._operator:
+            return None
+        if not has_only_sampled_source(self._discrete):
+            return None
+        with PETSc.Log.Event("KronDirect"):
+            unknowns, sketched_rhs = merged_solve(self._discrete, *plain)
+            residual, size = sketched_norms(operator, unknowns, sketched_rhs, self._comm)
+        if not residual <= _ROUNDING_RESIDUAL * size < math.inf:
+            return None  # the KSP's route can refine a solution, and scales extreme data
+        solution = LinearSolution(self._trial.tensor(unknowns), krylov.describe(self.ksp), 1, size)
+        solution.residual = residual / (size or 1.0)
+        solution.error = min(solution.residual, _ROUNDING_ERROR)
+        self._note_spectrum(solution)
+        return solution
+
     def _solve_held(self, right: Tensor, guess: Tensor | None) -> LinearSolution:
         """`solve`, for a right-hand side and a guess of the type that the Mat takes."""
         if isinstance(self._operator, Pinned) and self._comm.rank == 0:
@@ -148,6 +172,11 @@ class KSPSolver(LinearSolver):
             if unit != 1:
                 x.scale(unit)
         self._choice.remember()
+        self._note_spectrum(solution)
+        return solution
+
+    def _note_spectrum(self, solution: LinearSolution) -> None:
+        """Add to a solution what the small eigenvalues do to its errors."""
         solution.lowest_error = self._lowest_error
         if (low_order := self._low_order) is not None:
             # It shares the operator's small eigenvalues, which therefore show no growth.
@@ -162,7 +191,6 @@ class KSPSolver(LinearSolver):
                 gap *= max(inverse.gap, _LEAST_PC_GAP)
                 solution.is_near_resonance = True
                 solution.amplification = max(solution.growth, 1 / gap)
-        return solution
 
     def _gap_seen(self) -> float:
         """GMRES's least singular value, if a negative reaction may be why it is small, or else 1.
@@ -195,19 +223,24 @@ class KSPSolver(LinearSolver):
         finally:
             self.ksp.setInitialGuessNonzero(setting)
 
-    def _passes_sketch(self, rhs: Tensor, solution: LinearSolution) -> bool:
-        """Whether this is a large direct solve whose sketched residual is at rounding level."""
+    def _sketchable_operator(self) -> KroneckerSum | None:
+        """The Mat's operator, if this is a large direct solve for which a sketch is the check."""
         shape = self._trial.shape
         if math.prod(shape) <= _SKETCH_UNKNOWNS or len(shape) == 1 or shape[-1] <= _SKETCH_AXIS:
-            return False
+            return None
         if self.ksp.getType() != "preonly" or self.mat.getType() != "python" or not self._is_even:
-            return False
+            return None
         operator = operator_of(self.mat)  # the user may have changed it
         fit = None if operator is None else fit_kronecker_sum(operator)
-        if isinstance(operator, Pinned) or fit is None or not fit[1]:
+        return None if isinstance(operator, Pinned) or fit is None or not fit[1] else fit[0]
+
+    def _passes_sketch(self, rhs: Tensor, solution: LinearSolution) -> bool:
+        """Whether there is a sketch of the residual, and it is at rounding level."""
+        if (operator := self._sketchable_operator()) is None:
             return False
         unknowns = solution.unknowns.slab()
-        solution.residual = sketched_residual(fit[0], unknowns, rhs.slab(), self._comm)
+        residual, size = sketched_norms(operator, unknowns, sketch(rhs.slab()), self._comm)
+        solution.residual = residual / size
         solution.error = min(solution.residual, _ROUNDING_ERROR)
         return solution.residual <= _ROUNDING_RESIDUAL
 

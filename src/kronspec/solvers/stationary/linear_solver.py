@@ -75,6 +75,10 @@ class LinearSolver(ABC):
         Raises `ConvergenceError` if it fails, and `ProblemError` at a resonance.
         """
 
+    def shortcut(self) -> LinearSolution | None:
+        """The solution for the problem's source, if it can be had without forming b."""
+        return None
+
     @abstractmethod
     def destroy(self) -> None:
         """Free any PETSc objects."""
