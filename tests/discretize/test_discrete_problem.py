@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import kronspec as ks
 from kronspec.discretize.discrete_problem import DiscreteProblem
-from kronspec.discretize.problem import Problem, Timing
+from kronspec.discretize.problem import Problem
+from kronspec.discretize.timing import Timing
 from kronspec.fields.request import Request
 from kronspec.fields.sampling.sampler import Sampler
 

@@ -34,9 +34,13 @@ def operator(diffusion=1, drift=0, reaction=0):
 
 
 def source(diffusion=1, drift=0, reaction=0, size=1):
-    return lambda *p: size * (
-        -diffusion * bubble_laplacian(*p) + drift * bubble_slope(*p) + reaction * bubble(*p)
-    )
+    def f(*p):
+        f.samples += np.broadcast(*p).size
+        terms = -diffusion * bubble_laplacian(*p) + drift * bubble_slope(*p) + reaction * bubble(*p)
+        return size * terms
+
+    f.samples = 0
+    return f
 
 
 @pytest.mark.processes(2)
@@ -44,8 +48,9 @@ def source(diffusion=1, drift=0, reaction=0, size=1):
     ("numbers", "size"),
     [((3, 0, 0), 1), ((1, 40, 2), 1), ((1, 0, 5j), 1), ((1, 0, 0), 2 - 1j), ((1, 0, 0), 1e-200)],
 )
-def test_solution_and_estimate_are_right(numbers, size):
-    u = ks.solve(operator(*numbers), source(*numbers, size), degree=DEGREE)
+def test_solution_is_right_at_the_first_try(comm, numbers, size):
+    u = ks.solve(operator(*numbers), f := source(*numbers, size), degree=DEGREE)
+    assert comm.allreduce(f.samples) < 2 * np.prod(DEGREE)  # a second try would sample it all again
     assert np.abs(u(*POINTS) / size - bubble(*POINTS)).max() < 1e-13
     assert u.report.resolved and 0 < u.report.residual < 1e-13 and u.report.iterations == 1
 
@@ -70,5 +75,5 @@ def test_solver_obeys_a_changed_mat_and_a_watched_ksp():
 def test_ksp_runs_only_if_an_option_is_about_it(options):
     program = f"import kronspec as ks; ks.solve(ks.laplacian(), lambda *p: p[0], degree={DEGREE})"
     log = run("-c", program, "-log_view", *options).stdout
-    assert ("KronDirect" in log) == (not options)
+    assert ("KronDirect" in log) == (not options) and ("KronRHS" in log) == bool(options)
     assert ("Linear solve converged" in log) == bool(options)

@@ -18,7 +18,8 @@ from ..fields.survey.needed_degree import missed_by_cross, needed_degree
 from ..fields.survey.search import search
 from ..fields.survey.shortfall import shortfall
 from .coefficients import Coefficient
-from .problem import Problem, Source
+from .problem import Problem
+from .source import Source
 
 _FIRST_LOOK_POINTS = 4  # along each axis, for the size of the data to within a digit or so
 _ROUNDING = 100 * EPS  # data below this share of the other data has no detail that matters

@@ -19,7 +19,8 @@ from .coefficients import Coefficients
 from .lifting import Lifting
 from .low_order.differences import Differences
 from .low_order.differential_map import DifferentialMap
-from .problem import Problem, Source
+from .problem import Problem
+from .source import Source
 from .trial_space import TrialSpace
 
 _REMEMBERED_TIMES = 2  # a time step may come back to its start and to its end

@@ -4,12 +4,11 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._types import Shape
-from ..basis.pieces.piecewise import PiecewiseBasis
 from ..equations.conditions import Constraint, assign_constraints
 from ..equations.operators import Operator
 from ..errors import Caution, ProblemError
@@ -17,7 +16,6 @@ from ..fields.box import axis_name
 from ..fields.grid import Grid
 from ..fields.request import Request
 from ..fields.sampling.data import as_data, at_time, depends_on_time, refuse_misread_time
-from ..fields.sampling.delta import Delta, source_sampler
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.sampling.sampler import Sampler
 from ..formats.scaling import power_of_two_near
@@ -26,6 +24,8 @@ from .binding import Binder
 from .coefficients import Coefficient, Coefficients, Orders
 from .operator_checks import orders_of, outline, require_lower_orders
 from .scales import Scales
+from .source import Source
+from .timing import Timing
 from .varying_weights import with_mean_weights
 from .weak.form import WeakForm, needs_weak_form
 from .weak.terms import frozen_coefficients
@@ -43,56 +43,7 @@ from .well_posedness.stationary import check_stationary
 SAFE_UNITS = 1e-40, 1e40
 # The coefficients of exp(−κx) fall like exp(−k² / 2κ), and so to 3e-4 at this many times √κ.
 _LAYER_DEGREES = 4
-# Moving data is surveyed at these shares of the run, which no usual period has in common. The
-# second stands for the whole run, since a coefficient may well vanish at its start.
-_SURVEY_SHARES = 0.0, 0.37, 0.71, 1.0
 _SURVEY_POINTS = 8  # along each axis
-
-
-class Timing(NamedTuple):
-    """A run's last time, its order in time, and whether the user has given a step."""
-
-    end: float
-    order: int
-    has_step: bool
-
-    @property
-    def survey_times(self) -> list[float]:
-        """Those at which data that moves is looked at before the run."""
-        return [share * self.end for share in _SURVEY_SHARES]
-
-
-class Source:
-    """The right-hand side of a problem at any time, divided by the problem's weight.
-
-    Attributes
-    ----------
-    data_bases : list of PiecewiseBasis
-        The pieces that this and the problem's other data need, where the solution's may lack them.
-    """
-
-    def __init__(self, data: Any, problem: "Problem") -> None:
-        self._data, self._weight = data, problem.weight
-        self._dim, self._comm = problem.dim, problem.comm
-        self.cautions: list[Caution] = []
-        self.data_bases: list[PiecewiseBasis] = []
-        if isinstance(data, Delta):
-            problem.require_room_for(data)
-        self.is_steady = not (problem.has_time and depends_on_time(data))
-        self._sampler: Sampler | None = None
-        self._sampler = self.sampler_at(0.0) if self.is_steady else None
-        self._steady = self._sampler and divided(self._sampler, self._weight)
-
-    def at(self, time: float = 0.0) -> GridFunction:
-        """Collective."""
-        return self._steady or divided(self.sampler_at(time), self._weight)
-
-    def sampler_at(self, time: float) -> Sampler:
-        """The source as the user gave it, without the weight. Collective."""
-        data = self._data if self.is_steady else at_time(self._data, time)
-        return self._sampler or source_sampler(
-            data, self._dim, "the source", self._comm, self.cautions
-        )
 
 
 class Problem:
@@ -158,7 +109,7 @@ class Problem:
         mass: Any = None,
         preconditioner: Any = None,
         initial: Sequence[Any] = (),
-        timing: "Timing | None" = None,
+        timing: Timing | None = None,
         safe_units: tuple[float, float] = SAFE_UNITS,
     ) -> None:
         self.box, self.comm, self.dim = request.box, request.comm, len(request.box)

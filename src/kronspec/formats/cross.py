@@ -15,7 +15,8 @@ from .._types import Array, Comm, Shape
 from ..parallel.collective import from_root
 from .mode_product import core_products, unfolding
 from .scaling import power_of_two_near
-from .tucker import Tucker, truncated_left_svd
+from .spans import extended_basis
+from .tucker import Tucker
 from .tucker_sum import require_low_rank, tucker_from_root
 
 Entries = Callable[[Sequence[Array]], Array]  # from one array of indices for each axis
@@ -98,7 +99,7 @@ def cross_approximation(
             probed_basis = bases[axis][indices[axis]]
             choose = partial(_worst_fibres, values / unit, axis, probed_basis, cutoff)
             fibres = _whole_fibres(entries, shape, indices, axis, from_root(comm, choose)) / unit
-            extend = partial(_extended_basis, bases[axis], fibres, cutoff)
+            extend = partial(_extended_with_pivots, bases[axis], fibres, cutoff)
             bases[axis], pivots[axis] = from_root(comm, extend)
         ranks = [int(_SHARE_COUNTED_AS_RANK * basis.shape[1]) for basis in bases]
         require_low_rank(ranks, max_rank, what)
@@ -164,14 +165,10 @@ def _whole_fibres(
     return np.column_stack(fibres) if fibres else np.empty((shape[axis], 0))
 
 
-def _extended_basis(basis: Array, fibres: Array, cutoff: float) -> tuple[Array, Array]:
+def _extended_with_pivots(basis: Array, fibres: Array, cutoff: float) -> tuple[Array, Array]:
     """An orthonormal basis that also spans the fibres, to within `cutoff`, and its pivots."""
     if fibres.shape[1] > 0:
-        for _ in range(2):  # one pass loses orthogonality when the fibres are nearly in the span
-            fibres = fibres - basis @ (basis.conj().T @ fibres)
-        directions, _sigma = truncated_left_svd(fibres, cutoff)
-        room = len(basis) - basis.shape[1]
-        basis = np.linalg.qr(np.hstack([basis, directions[:, :room]]))[0]
+        basis = extended_basis(basis, fibres, cutoff)
     best_rows_first = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1]
     return basis, np.sort(best_rows_first[: basis.shape[1]])
 

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from .._types import Array, Comm
+from ..formats.spans import outside_span
 from ..formats.tucker import truncated_left_svd
 from ..kronecker.operators import KroneckerSum, Pencil
 from ..parallel.collective import distribute_jobs, from_root
@@ -155,9 +156,7 @@ def _schur_vectors(pencil: BandedPencil, eigenvalues: Array, spacing: float) -> 
         shift = _OFFSET * (abs(value) + spacing) - value
         vector = generator.standard_normal((size, 1)) / np.arange(1, size + 1)[:, None]
         for _ in range(_INVERSE_STEPS):
-            vector = pencil.span(shift, pencil.mass @ vector)
-            for _ in range(2):  # twice is enough for Gram–Schmidt
-                vector = vector - basis @ (basis.conj().T @ vector)
-                vector /= np.linalg.norm(vector)
+            vector = outside_span(basis, pencil.span(shift, pencil.mass @ vector))
+            vector /= np.linalg.norm(vector)
         basis = np.hstack([basis, vector])
     return basis

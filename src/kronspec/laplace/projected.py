@@ -13,8 +13,7 @@ import numpy as np
 
 from .._types import Array, Comm, Matrix
 from ..formats.full import FullTensor
-from ..formats.scaling import power_of_two_near
-from ..formats.tucker import Tucker, truncated_left_svd
+from ..formats.tucker import Tucker
 from ..formats.tucker_sum import TuckerSum
 from ..kronecker.operators import KroneckerProducts, Pencil
 from ..kronecker.terms import map_matrices
@@ -23,8 +22,6 @@ from ..parallel.slabs import Slabs
 from .banded import BandedPencil
 from .pencil import ReducedPencil, reduce_pencil
 from .reduced_sum import ReducedSum
-
-_GRAM_SCHMIDT_PASSES = 2  # the second removes what the rounding errors of the first put back
 
 
 @dataclass
@@ -105,16 +102,3 @@ def orthonormal_basis(size: int, factors: Sequence[Array]) -> Array:
     e₀ is the first basis function, which is the constant where that is a null vector or nearly one.
     """
     return np.linalg.qr(np.hstack([np.eye(size, 1), *factors]))[0]
-
-
-def extended_basis(basis: Array, candidates: Array, error: float, most: int | None = None) -> Array:
-    """Return an orthonormal basis with the leading directions of `candidates` added to it.
-
-    They span the candidates to a Frobenius `error`, unless that takes more than `most`.
-    """
-    unit = power_of_two_near(float(np.abs(candidates).max()))
-    candidates = candidates / unit
-    for _ in range(_GRAM_SCHMIDT_PASSES):
-        candidates = candidates - basis @ (basis.conj().T @ candidates)
-    directions = truncated_left_svd(candidates, error / unit)[0][:, : len(basis) - basis.shape[1]]
-    return np.linalg.qr(np.hstack([basis, directions[:, :most]]))[0]

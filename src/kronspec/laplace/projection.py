@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from .._types import Array, Comm, Matrix
 from ..formats.full import FullTensor
 from ..formats.scaling import power_of_two_near, scaled_norm
+from ..formats.spans import extended_basis
 from ..formats.tucker import Tucker, triangular_factor
 from ..formats.tucker_sum import TuckerSum
 from ..kronecker.images import images
@@ -26,7 +27,7 @@ from ..kronecker.operators import KroneckerProducts, KroneckerSum, LinearCombina
 from ..parallel.collective import distribute_jobs, from_root
 from .banded import BandedPencil
 from .inverse import RESONANT_GAP
-from .projected import ProjectedAxis, Projection, extended_basis, orthonormal_basis
+from .projected import ProjectedAxis, Projection, orthonormal_basis
 from .spectrum import smallest_modes
 
 # For each axis and cycle: the shifts s, and the random mixtures of the residual's fibres that are

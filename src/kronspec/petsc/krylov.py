@@ -4,13 +4,17 @@ The options database overrides all the defaults.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from .._types import Comm
 from ..errors import ConvergenceError
 from ..kronecker.kronecker_sum_fit import fit_kronecker_sum
 from ..kronecker.operators import TensorMap
 from .low_order.choice import MAX_ITERATIONS, PC_KINDS, PCChoice
 from .low_order.pc import LowOrderPC
+from .mats.shell import create_mat
 from .options import read_choice
 from .pc import LaplaceLikePC, laplace_inverse_of
 from .runtime import PETSc
@@ -50,6 +54,28 @@ def set_defaults(ksp: Any, operator: TensorMap, rtol: float, prefix: str | None 
     if pc_type == "python":
         ksp.pc.setType("python")
     return PCChoice(ksp, operator, kind if is_own else None, is_exact)
+
+
+@contextmanager
+def ksp_for(
+    operator: TensorMap,
+    comm: Comm,
+    prefix: str,
+    rtol: float,
+    kind: str = "shell",
+    dtype: Any = float,
+) -> Iterator[tuple[Any, Any, PCChoice]]:
+    """Yield a new Mat, its KSP with the defaults, and the choice of its PC. Collective.
+
+    The caller has yet to call `setFromOptions`. The last two arguments are those of `create_mat`.
+    """
+    with ExitStack() as cleanup:
+        mat, ksp = create_mat(operator, comm, kind, dtype=dtype), PETSc.KSP().create(comm)
+        cleanup.callback(mat.destroy)
+        cleanup.callback(destroy, ksp)
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setOperators(mat)
+        yield mat, ksp, set_defaults(ksp, operator, rtol)
 
 
 def rtol_for(tol: float, least_contrast: float) -> float:

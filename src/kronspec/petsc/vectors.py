@@ -67,6 +67,18 @@ def as_vec(local: Array, shape: Shape, comm: Comm) -> Any:
     return PETSc.Vec().createWithArray(entries, vec_sizes(shape, comm, local.dtype), comm=comm)
 
 
+def solved(solve: Callable[[Any, Any], None], rhs: Array, shape: Shape, comm: Comm) -> Array:
+    """Return the slab that a KSP's `solve` finds from zero, for one of a held type. Collective."""
+    unknowns = np.zeros(rhs.shape, rhs.dtype)
+    b, x = (as_vec(slab, shape, comm) for slab in (np.ascontiguousarray(rhs), unknowns))
+    try:
+        solve(b, x)
+    finally:
+        b.destroy()
+        x.destroy()
+    return unknowns
+
+
 def through_vecs(solve: Callable[[Array], Array], rhs: Array, dtype: Any) -> Array:
     """Return the solution for any slab, by a `solve` that takes only its operator's `held_type`.
 

@@ -8,7 +8,8 @@ from .._types import Shape
 from ..basis.pieces.piecewise import PiecewiseBasis
 from ..basis.pieces.refinement import has_singularity
 from ..basis.polynomial import ChebyshevBasis
-from ..discretize.problem import Problem, Source
+from ..discretize.problem import Problem
+from ..discretize.source import Source
 from ..discretize.weak.survey import data_mesh, smoothing_shares
 from ..errors import BREAKS_ADVICE, Caution, Severity
 from ..fields.box import Face, axis_name

@@ -30,7 +30,7 @@ from ...fields.sampling.data import at_time, depends_on_time, refuse_misread_tim
 from ...fields.sampling.sampler import Sampler
 from ...parallel.collective import collective_errors, require_same
 from ..coefficients import pure_orders
-from ..problem import Timing
+from ..timing import Timing
 from .hidden import Nonlinearities
 from .structure import Structure, WeakCondition
 

@@ -21,7 +21,8 @@ from ...fields.space import Space
 from ...fields.survey.faces import powers_at_faces
 from ...parallel.messages import broadcast
 from ..coefficients import pure_orders
-from ..problem import Problem, Source
+from ..problem import Problem
+from ..source import Source
 
 _LOWER_ORDER_SHARE = 0.1  # of a wave's or a layer's length, which a stand-in's width is at most
 _FACE_POINTS = 24  # along each axis of a face, to find a jump in its data

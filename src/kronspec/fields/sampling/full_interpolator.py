@@ -57,11 +57,11 @@ class FullInterpolator(Interpolator):
         terms = function.separated(self.grid)
         if terms is None and max(space.shape) > LARGEST_ANALYSIS:
             values = np.broadcast_to(function(self.grid), self.grid.slabs.local_shape)
-            transforms = [
+            maps = [
                 basis.to_coefficients if basis.size > LARGEST_ANALYSIS else basis.analysis()
                 for basis in space.bases
             ]
-            return self.grid.tensor(np.array(values)).mode_products(transforms).mode_products(then)
+            return self.grid.tensor(np.array(values)).mode_products(maps).mode_products(then)
         if terms is None:
             transforms = Transforms(space, then)
             (planes,) = self.streamed(function, transforms)

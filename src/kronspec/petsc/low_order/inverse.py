@@ -19,7 +19,7 @@ from ...parallel.memory import memory_shortage
 from ...parallel.messages import global_sum
 from ..mats.aij import fill_with_rows
 from ..runtime import PETSc
-from ..vectors import as_vec, held_type
+from ..vectors import held_type, solved
 
 INNER_PREFIX = "low_order_"
 _MOST_AXES_FOR_LU = 2  # with more, the factors are far larger than a tensor
@@ -159,13 +159,8 @@ class LowOrderInverse:
     def _inner_solve(self, values: Array, transposed: bool, measuring: bool) -> Array:
         ksp = self._measuring_ksp if measuring and self._measuring_ksp else self.ksp
         rhs = values.copy() if transposed else self._row_factors * values
-        rhs, solution = rhs.astype(held_type(), copy=False), np.zeros(len(values), held_type())
-        b, x = (as_vec(array, self._shape, self._comm) for array in (rhs, solution))
-        try:
-            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
-        finally:
-            b.destroy()
-            x.destroy()
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        solution = solved(solve, rhs.astype(held_type(), copy=False), self._shape, self._comm)
         # PETSc marks a failed factorization with infinities. NaN says so without NumPy's warnings.
         solution = np.where(np.isinf(solution), np.nan, solution.real)
         return self._row_factors * solution if transposed else solution

@@ -17,11 +17,11 @@ from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
 from ...formats.mode_product import unfolding
+from ...formats.spans import extended_basis
 from ...formats.tensor import Tensor
 from ...formats.tucker import Tucker, truncated_left_svd
 from ...formats.tucker_sum import require_low_rank, tucker_from_root
 from ...kronecker.images import images
-from ...laplace.projected import extended_basis
 from ...laplace.projection import Cycle, KroneckerSystem
 from ...laplace.settings import METHODS
 from ...parallel import status

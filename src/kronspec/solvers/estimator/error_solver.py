@@ -1,10 +1,8 @@
 """Solving an equation for an error, of which a digit or two are enough."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
-
-import numpy as np
 
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
@@ -14,11 +12,9 @@ from ...kronecker.operators import TensorMap
 from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.low_order.choice import PCChoice
-from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
-from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, through_vecs
+from ...petsc.vectors import solved, through_vecs
 
 # The solves for an error take their options from under this prefix, after the solver's own. So a
 # user's monitors and tolerances are for the solution alone.
@@ -64,13 +60,9 @@ class ErrorSolver:
         return inverse.gap if inverse is not None and inverse.is_exact else 1.0
 
     def _solve_held(self, rhs: Any) -> Any:
-        ksp, trial, unknowns = self._ksp, self._trial, np.zeros_like(rhs)
-        with ExitStack() as cleanup:
-            b, x = (as_vec(slab, trial.shape, trial.space.comm) for slab in (rhs, unknowns))
-            cleanup.callback(b.destroy)
-            cleanup.callback(x.destroy)
-            ksp.setConvergenceHistory(reset=True)
-            self._choice.solve(b, x)
+        ksp, trial = self._ksp, self._trial
+        ksp.setConvergenceHistory(reset=True)
+        unknowns = solved(self._choice.solve, rhs, trial.shape, trial.space.comm)
         norms = ksp.getConvergenceHistory()
         if ksp.getConvergedReason() < 0 and not (len(norms) and norms[-1] <= _ENOUGH * norms[0]):
             raise ConvergenceError(f"{krylov.describe(ksp)} did not converge")
@@ -82,13 +74,9 @@ def error_solver(
     operator: TensorMap, discrete: DiscreteProblem, options: SolverOptions
 ) -> Iterator[ErrorSolver]:
     """The solver for an operator of a discrete problem. `options` are from `error_options`."""
-    with options.active(), ExitStack() as cleanup, failing_together(discrete.comm):
-        mat, ksp = create_mat(operator, discrete.comm), PETSc.KSP().create(discrete.comm)
-        cleanup.callback(mat.destroy)
-        cleanup.callback(krylov.destroy, ksp)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setOperators(mat)
-        least, greatest = discrete.contrast
-        choice = krylov.set_defaults(ksp, operator, max(_RTOL * least / greatest, _LEAST_RTOL))
+    least, greatest = discrete.contrast
+    rtol = max(_RTOL * least / greatest, _LEAST_RTOL)
+    new_ksp = krylov.ksp_for(operator, discrete.comm, options.prefix, rtol)
+    with options.active(), new_ksp as (_, ksp, choice), failing_together(discrete.comm):
         ksp.setFromOptions()
         yield ErrorSolver(ksp, choice, discrete, operator.dtype)

@@ -1,11 +1,7 @@
 """The KSP of a low-rank solve's projected equation, whose unknown is a core."""
 
-from contextlib import ExitStack
-from typing import Any
-
 import numpy as np
 
-from ..._types import Array
 from ...errors import ProblemError
 from ...formats.full import FullTensor
 from ...formats.scaling import power_of_two_near
@@ -14,11 +10,9 @@ from ...laplace.inverse import ApproximateInverse
 from ...laplace.projection import CoreSolution
 from ...parallel.failures import failing_together
 from ...petsc import krylov
-from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
-from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, through_vecs
+from ...petsc.vectors import solved, through_vecs
 
 _MAX_ITERATIONS = 1000  # of all the cycles together
 # A cycle's KSP stops at this reduction of the residual. It need not converge, since the next cycle
@@ -58,7 +52,7 @@ class CoreKSP:
     """
 
     def __init__(self, options: SolverOptions) -> None:
-        self._prefix = options.prefix or None
+        self._prefix = options.prefix
         self._limit = int(options.real("ksp_max_it", _MAX_ITERATIONS))
         self._steps = _FIRST_STEPS
         self.iterations, self.method = 0, ""
@@ -74,21 +68,11 @@ class CoreKSP:
         dtype = np.result_type(operator.dtype, rhs.dtype)
         unit = power_of_two_near(rhs.norm())  # PETSc's Krylov methods have absolute thresholds
         right = rhs.slab().astype(dtype, copy=False) / unit
-        with ExitStack() as cleanup, failing_together(comm):
-            mat, ksp = create_mat(operator, comm, dtype=dtype), PETSc.KSP().create(comm)
-            cleanup.callback(mat.destroy)
-            cleanup.callback(krylov.destroy, ksp)
-            self._set_up(ksp, mat, operator)
-
-            def solve_held(slab: Array) -> Array:
-                unknowns = np.zeros(slab.shape, slab.dtype)
-                b, x = (as_vec(np.ascontiguousarray(one), shape, comm) for one in (slab, unknowns))
-                cleanup.callback(b.destroy)
-                cleanup.callback(x.destroy)
-                ksp.solve(b, x)
-                return unknowns
-
-            slabs = [through_vecs(solve_held, right, dtype)]
+        new_ksp = krylov.ksp_for(operator, comm, self._prefix, _RTOL, dtype=dtype)
+        with new_ksp as (_, ksp, _), failing_together(comm):
+            ksp.setFromOptions()
+            ksp.setTolerances(max_it=min(self._steps, self._limit - self.iterations))
+            slabs = [through_vecs(lambda b: solved(ksp.solve, b, shape, comm), right, dtype)]
             if not np.isfinite(FullTensor(slabs[0], shape, comm).norm()):
                 slabs[0][...] = 0  # a KSP that has broken down leaves the whole error
             if not krylov.is_direct(ksp):
@@ -101,10 +85,3 @@ class CoreKSP:
             self._steps = min(2 * self._steps, _MOST_STEPS)
         core, *error = (FullTensor(unit * slab, shape, comm).to_array() for slab in slabs)
         return CoreSolution(core, error[0] if error else None, steps)
-
-    def _set_up(self, ksp: Any, mat: Any, operator: TensorMap) -> None:
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(mat)
-        krylov.set_defaults(ksp, operator, _RTOL)
-        ksp.setFromOptions()
-        ksp.setTolerances(max_it=min(self._steps, self._limit - self.iterations))

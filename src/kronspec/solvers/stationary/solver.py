@@ -6,7 +6,8 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from ...discretize.data_survey import DataSurvey
-from ...discretize.problem import Problem, Source
+from ...discretize.problem import Problem
+from ...discretize.source import Source
 from ...equations.operators import Operator
 from ...errors import ProblemError
 from ...fields.field import Field

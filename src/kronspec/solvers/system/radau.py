@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from ...petsc.blocks import write_parts
 from ...petsc.error_translation import petsc_callback
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
+from ..time.python_ts import python_ts
 from ..time.tableaus import radau
 from .adaptivity import Pace
 from .newton import MOST_STEPS
@@ -78,13 +78,8 @@ class RadauRun(Run):
             self._stages = StageIteration(system, stages, options, self.is_dense)
             cleanup.callback(self._stages.newton.close)
             self._vec = PETSc.Vec().createMPI((self._entries().size, None), comm=system.comm)
-            self._ts = ts = PETSc.TS().createPython(SimpleNamespace(step=self._step), system.comm)
             cleanup.callback(self._vec.destroy)
-            cleanup.callback(ts.destroy)
-            ts.setOptionsPrefix(options.prefix or None)
-            ts.setMaxSteps(np.iinfo(np.int32).max)
-            ts.setFromOptions()
-            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+            self._ts = python_ts(self._step, system.comm, options.prefix, cleanup)
             self._cleanup = cleanup.pop_all()
 
     @property

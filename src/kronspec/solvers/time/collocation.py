@@ -6,7 +6,6 @@ docs/method.md describes the control of the steps and the estimate of the global
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..limits import require_room
 from . import growth
 from .fastest_mode import local_growth_bound
 from .integrator import Course, Integrator
+from .python_ts import python_ts
 from .stage_solver import RESTART, StagePC, StageSolver
 from .tableaus import Tableau, interpolation, lobatto, radau
 
@@ -82,13 +82,8 @@ class Collocation(Integrator):
             self._vec = as_vec(
                 self._first[0].astype(held_type(self._dtype)), self._shape, self._comm
             )
-            self._ts = ts = PETSc.TS().createPython(SimpleNamespace(step=self._step), self._comm)
             cleanup.callback(self._vec.destroy)
-            cleanup.callback(ts.destroy)
-            ts.setOptionsPrefix(course.options.prefix or None)
-            ts.setMaxSteps(np.iinfo(np.int32).max)
-            ts.setFromOptions()
-            ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+            self._ts = python_ts(self._step, self._comm, course.options.prefix, cleanup)
             self._start()
             self._cleanup = cleanup.pop_all()
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._types import Comm
-from ...discretize.problem import Problem, Timing
+from ...discretize.problem import Problem
 from ...discretize.system.problem import SystemProblem
+from ...discretize.timing import Timing
 from ...equations.formula import to_data
 from ...equations.operators import Id, Operator
 from ...equations.system import System, as_linear, is_system

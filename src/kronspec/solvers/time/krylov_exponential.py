@@ -13,7 +13,6 @@ from ...formats.scaling import power_of_two_near
 from ...parallel.collective import from_root
 from ...parallel.messages import global_sum
 from ...petsc import krylov
-from ...petsc.mats.shell import create_mat
 from ...petsc.runtime import PETSc
 from ..discretization import mat_type
 from ..limits import ITERATIVE_VECTORS, shortage
@@ -61,14 +60,12 @@ class KrylovExponential(Integrator):
         jacobian = discrete.jacobian(shift, keep_pencils=True)
         PETSc.garbage_cleanup(self._comm)
         with ExitStack() as cleanup:
-            mat = create_mat(jacobian, self._comm, mat_type(course.options), dtype=self._dtype)
-            ksp = PETSc.KSP().create(self._comm)
-            cleanup.callback(mat.destroy)
-            cleanup.callback(krylov.destroy, ksp)
-            ksp.setOptionsPrefix(course.options.prefix or None)
-            ksp.setOperators(mat)
-            rtol = krylov.rtol_for(course.tol, discrete.contrast[0])
-            choice = krylov.set_defaults(ksp, jacobian, rtol)
+            rtol, options = krylov.rtol_for(course.tol, discrete.contrast[0]), course.options
+            mat, ksp, choice = cleanup.enter_context(
+                krylov.ksp_for(
+                    jacobian, self._comm, options.prefix, rtol, mat_type(options), self._dtype
+                )
+            )
             ksp.setFromOptions()
             krylov.refuse_inexact_preonly(ksp)
             self._solver = ShiftedSolver(discrete, ksp, mat, shift, choice)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...discretize.problem import Timing
+from ...discretize.timing import Timing
 from ...errors import ProblemError
 from ...petsc.options import SolverOptions
 

@@ -12,7 +12,7 @@ from ...petsc.low_order.choice import PCChoice
 from ...petsc.mats.aij import taken_type
 from ...petsc.mats.shell import replace_operator
 from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, slab_of
+from ...petsc.vectors import solved
 
 
 class ShiftedSolver:
@@ -59,19 +59,14 @@ class ShiftedSolver:
     def _solve_held(self, rhs: Array, rtol: float) -> Array:
         shape, ksp = self.discrete.trial.shape, self.ksp
         own_rtol = ksp.getTolerances()[0]
-        b = as_vec(np.ascontiguousarray(rhs), shape, self.discrete.comm)
-        x = b.duplicate()
         try:
-            x.zeroEntries()
             ksp.setTolerances(rtol=max(rtol, own_rtol))
-            (self._choice or ksp).solve(b, x)
-            if ksp.getConvergedReason() < 0:
-                reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
-                raise ConvergenceError(
-                    f"the time stepping did not converge: a linear solve ended with {reason}"
-                )
-            return slab_of(x, shape).copy()
+            solution = solved((self._choice or ksp).solve, rhs, shape, self.discrete.comm)
         finally:
             ksp.setTolerances(rtol=own_rtol)
-            b.destroy()
-            x.destroy()
+        if ksp.getConvergedReason() < 0:
+            reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+            raise ConvergenceError(
+                f"the time stepping did not converge: a linear solve ended with {reason}"
+            )
+        return solution

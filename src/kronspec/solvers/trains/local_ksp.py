@@ -1,7 +1,6 @@
 """The projected equation of a sweep, as a shell Mat under a KSP with the Laplace-like PC."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 
 import numpy as np
 from mpi4py import MPI
@@ -12,10 +11,8 @@ from ...formats.scaling import power_of_two_near, scaled_norm
 from ...kronecker.operators import LinearCombination
 from ...kronecker.train_operators import LocalOperator, laplace_like
 from ...petsc import krylov
-from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
-from ...petsc.runtime import PETSc
-from ...petsc.vectors import as_vec, held_type, through_vecs
+from ...petsc.vectors import solved, through_vecs
 from .sweeps import LocalSolver
 
 # A solve reduces its residual so far, in at most so many iterations. It need not converge, since
@@ -45,23 +42,12 @@ class LocalKSP(LocalSolver):
         about = core if core.any() else residual
         nearby = laplace_like(*operator.mean_field(about / power_of_two_near(np.abs(about).max())))
         whole = LinearCombination([(1.0, operator)], nearby)
-        with ExitStack() as cleanup:
-            mat, ksp = create_mat(whole, MPI.COMM_SELF), PETSc.KSP().create(MPI.COMM_SELF)
-            cleanup.callback(mat.destroy)
-            cleanup.callback(krylov.destroy, ksp)
-            ksp.setOptionsPrefix(self._options.prefix)
-            ksp.setOperators(mat)
-            choice = krylov.set_defaults(ksp, whole, _RTOL)
+        with krylov.ksp_for(whole, MPI.COMM_SELF, self._options.prefix, _RTOL) as (_, ksp, choice):
             ksp.setTolerances(max_it=_MOST_ITERATIONS)
             ksp.setFromOptions()
 
             def solve(part: Array) -> Array:
-                part = np.ascontiguousarray(part, held_type(part.dtype))
-                unknowns = np.zeros_like(part)
-                b, x = (as_vec(a, part.shape, MPI.COMM_SELF) for a in (part, unknowns))
-                cleanup.callback(b.destroy)
-                cleanup.callback(x.destroy)
-                choice.solve(b, x)
+                unknowns = solved(choice.solve, part, part.shape, MPI.COMM_SELF)
                 self.iterations += ksp.getIterationNumber()
                 return unknowns
 

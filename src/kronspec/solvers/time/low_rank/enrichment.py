@@ -14,6 +14,7 @@ from ...._types import Array
 from ....basis import chebyshev
 from ....formats.mode_product import core_products, unfolding
 from ....formats.scaling import power_of_two_near
+from ....formats.spans import outside_span
 from ....formats.tucker import Tucker
 from ....kronecker.terms import map_matrices
 from ....laplace.banded import BandedPencil
@@ -28,7 +29,6 @@ _SHIFTS, _MIXTURES, _PROBES = 20, 2, 3
 # that time, where with a smaller one the bases would fill with places that it never comes to.
 _RATE = 8.0
 _LEAST_SPREAD = 100  # of the shifts, for bases so small that their Ritz values say little
-_GRAM_SCHMIDT_PASSES = 2  # the second removes what the rounding errors of the first put back
 
 
 class Directions(NamedTuple):
@@ -117,9 +117,7 @@ class Enrichment:
         unknowns = np.hstack([solve(mass * shift, part) for shift, part in zip(shifts, parts)])
         candidates = trial.recombination @ unknowns
         unit = power_of_two_near(float(np.abs(candidates).max()))
-        candidates, known = candidates / unit, np.linalg.qr(subspace.functions)[0]
-        for _ in range(_GRAM_SCHMIDT_PASSES):
-            candidates = candidates - known @ (known.conj().T @ candidates)
+        candidates = outside_span(np.linalg.qr(subspace.functions)[0], candidates / unit)
         series, sizes, _ = np.linalg.svd(candidates, full_matrices=False)
         room = trial.unknowns - subspace.rank
         return Directions(series[:, :room], _RATE**self._order * unit * sizes[:room])
