@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -126,15 +127,17 @@ class LaplaceLikeSolver:
 
         `first` takes that axis to the reduced form, and may shorten it. Collective.
         """
-        comm, shape = self._slabs.comm, (first.shape[1], *self._slabs.shape[1:])
-        whole = planes.reshape(len(planes), *shape[1:])
-        work = Slabs.even(shape, comm).transpose_to(Slabs.even(shape, comm, 1), whole)
+        shape = first.shape[1], *self._slabs.shape[1:]
+        whole, by_fibres = planes.reshape(len(planes), *shape[1:]), self._triangular.slabs
+        work = Slabs.even(shape, by_fibres.comm).transpose_to(
+            replace(by_fibres, shape=shape), whole
+        )
         if self._fibre_shifts is not None and not self.dropped:
             self._solve_by_division(work, first, self._fibre_shifts)
         else:
             self._solve_by_recursion(work, first)
         own = self._slabs.local_shape[0]
-        self._triangular.slabs.transpose_to(self._slabs, work[: self.shape[0]], whole[:own])
+        by_fibres.transpose_to(self._slabs, work[: self.shape[0]], whole[:own])
         out = planes if own == len(planes) else planes[:own]
         for chunk in cache_chunks(own, math.prod(self.shape[1:])):
             local_products(self._backward[1:], out[chunk], out[chunk])
