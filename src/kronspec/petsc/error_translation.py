@@ -31,7 +31,7 @@ _raised_in_callback: list[BaseException] = []
 
 @contextmanager
 def petsc_callback() -> Iterator[None]:
-    """Record an exception in code that PETSc calls, for `translated_errors` to raise as it was."""
+    """Record an exception in code that PETSc calls, for `callback_errors` to raise as it was."""
     try:
         yield
     except BaseException as error:
@@ -81,15 +81,30 @@ def shown_to_c_host(frame: FrameType, rank: int = 0) -> Iterator[None]:
 
 
 @contextmanager
-def translated_errors() -> Iterator[None]:
-    """Raise a PETSc error as the exception behind it, or else as one of kronspec's or Python's."""
+def callback_errors() -> Iterator[None]:
+    """Raise a callback's exception as it was, so that a handler around a solve can catch it.
+
+    petsc4py 3.18 does so itself, and 3.26 raises a PETSc error in its place.
+    """
     _raised_in_callback.clear()
-    earlier = sys.exception()
     try:
         yield
-    except (petsc4py.PETSc.Error, SystemError) as caught:
+    except (petsc4py.PETSc.Error, SystemError):
         if _raised_in_callback:
             raise _raised_in_callback.pop() from None
+        raise
+    finally:
+        _raised_in_callback.clear()
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    """Raise a PETSc error as the exception behind it, or else as one of kronspec's or Python's."""
+    earlier = sys.exception()
+    try:
+        with callback_errors():
+            yield
+    except (petsc4py.PETSc.Error, SystemError) as caught:
         # An interrupt may come before a callback can record it.
         cause: BaseException | None = caught
         while cause is not None and cause is not earlier:
@@ -101,8 +116,6 @@ def translated_errors() -> Iterator[None]:
         if not isinstance(error, petsc4py.PETSc.Error):
             raise
         raise _as_kronspec_error(error) from error
-    finally:
-        _raised_in_callback.clear()
 
 
 def _as_kronspec_error(error: Any) -> Exception:

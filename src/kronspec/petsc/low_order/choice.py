@@ -13,7 +13,7 @@ from ...discretize.low_order.differential_map import differential_map_in
 from ...discretize.problem import Problem
 from ...errors import ConvergenceError, ProblemError
 from ...kronecker.operators import TensorMap
-from ..error_translation import petsc_callback
+from ..error_translation import callback_errors, petsc_callback
 from ..mats.shell import operator_of
 from ..monitors import note_iteration
 from ..pc import LaplaceLikePC
@@ -198,7 +198,8 @@ class PCChoice:
         self.iterations, self.has_stalled = 0, False
         self._failed.clear()
         if ksp.getType() == "preonly":
-            ksp.solve(b, x)
+            with callback_errors():
+                ksp.solve(b, x)
             self.iterations = ksp.getIterationNumber()
             return
         limit, is_users_limit = ksp.getTolerances()[3], self._has_users_limit
@@ -239,7 +240,7 @@ class PCChoice:
                 # petsc4py 3.18 can replace the test of convergence, but cannot add to it.
                 ksp.setTolerances(max_it=min(len(norms), ksp.getTolerances()[3]))
 
-        with self._judged_by(judge):
+        with self._judged_by(judge), callback_errors():
             ksp.solve(b, x)
         self.iterations += ksp.getIterationNumber()
         self.has_stalled = bool(verdict) and ksp.getConvergedReason() < 0

@@ -15,7 +15,7 @@ from ...laplace.inverse import ApproximateInverse
 from ...parallel.failures import failing_together
 from ...parallel.slabs import Slabs
 from ...petsc import krylov
-from ...petsc.error_translation import FAILED_SOLVE_CODES, reason_name
+from ...petsc.error_translation import FAILED_SOLVE_CODES, callback_errors, reason_name
 from ...petsc.low_order.choice import PCChoice
 from ...petsc.low_order.pc import low_order_inverse_of
 from ...petsc.mats.shell import create_mat
@@ -223,7 +223,8 @@ class _Search:
         eps.setTarget(shift)  # `target` has taken the option's value already
         transform.setShift(shift)
         self._set_dimensions(eps, count)
-        eps.setUp()
+        with callback_errors():
+            eps.setUp()
         krylov.refuse_inexact_preonly(ksp)
         return eps
 
@@ -270,7 +271,7 @@ class _Search:
         if self._basis:
             eps.setDeflationSpace(self._basis.vecs)
         eps.setInitialSpace([start])
-        with destroyable_after_failure(eps), self._choice.watching():
+        with callback_errors(), destroyable_after_failure(eps), self._choice.watching():
             eps.solve()
         self._iterations += eps.getIterationNumber()
         if eps.getConverged() < count:

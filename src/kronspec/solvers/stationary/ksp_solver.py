@@ -21,7 +21,7 @@ from ...kronecker.residual_sketch import sketch, sketched_norms
 from ...laplace.inverse import ApproximateInverse
 from ...parallel.messages import broadcast
 from ...petsc import krylov
-from ...petsc.error_translation import reason_name
+from ...petsc.error_translation import callback_errors, reason_name
 from ...petsc.low_order.inverse import LowOrderInverse
 from ...petsc.low_order.pc import low_order_inverse_of
 from ...petsc.mats.shell import create_mat, operator_of
@@ -90,7 +90,8 @@ class KSPSolver(LinearSolver):
             self._choice = krylov.set_defaults(self.ksp, self._operator, rtol)
             self.ksp.setComputeSingularValues(self.ksp.getType() == "gmres")
             self.ksp.setFromOptions()
-            self.ksp.setUp()
+            with callback_errors():
+                self.ksp.setUp()
             self._lowest_error = 0.0
             if self._low_order is None:
                 self._lowest_error = lowest_eigenvalue_error(discrete, self._inverse, tol, options)

@@ -14,7 +14,7 @@ from ...errors import ConvergenceError, ProblemError
 from ...parallel.collective import from_root
 from ...parallel.messages import broadcast
 from ...petsc.blocks import write_parts
-from ...petsc.error_translation import petsc_callback
+from ...petsc.error_translation import callback_errors, petsc_callback
 from ...petsc.monitors import show_restarts
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc, load_slepc
@@ -128,7 +128,7 @@ def _search(
         seed = basis[0].shape[1] if basis else 0, pencil.comm.rank
         write_parts(real, [np.random.default_rng(seed).standard_normal(sum(layout.sizes))])
         eps.setInitialSpace([real])
-        with destroyable_after_failure(eps):
+        with callback_errors(), destroyable_after_failure(eps):
             eps.solve()
         if not eps.getConverged():
             raise ConvergenceError("SLEPc found no eigenvalue: a target nearer to one may help")

@@ -10,7 +10,7 @@ from ...discretize.system.evaluation import Evaluation
 from ...errors import ConvergenceError
 from ...petsc import krylov
 from ...petsc.blocks import create_block_mat, write_parts
-from ...petsc.error_translation import reason_name
+from ...petsc.error_translation import callback_errors, reason_name
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..estimator import error_solver
@@ -84,7 +84,8 @@ class LinearSolver:
         if not self._options.has("ksp_rtol"):
             ksp.setTolerances(rtol=max(rtol * jacobian.least_ratio, _LEAST_RTOL))
         ksp.setConvergenceHistory(reset=True)
-        ksp.solve(b, x)
+        with callback_errors():
+            ksp.solve(b, x)
         self.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
             history = ksp.getConvergenceHistory()

@@ -15,7 +15,7 @@ from ...discretize.system.stacks import largest
 from ...errors import counted
 from ...parallel.messages import broadcast, global_sum
 from ...petsc.blocks import create_block_mat, write_parts
-from ...petsc.error_translation import petsc_callback, reason_name
+from ...petsc.error_translation import callback_errors, petsc_callback, reason_name
 from ...petsc.monitors import show_newton_steps
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
@@ -133,7 +133,8 @@ class Newton:
             snes.setTolerances(atol=max(goal, _LEAST_RESIDUAL))
         if self._has_own_limit:
             snes.setTolerances(max_it=most_steps)
-        snes.solve(None, self._x)
+        with callback_errors():
+            snes.solve(None, self._x)
         outcome = self._outcome()
         del self._at, self._linearized, self._residual
         is_linear_failure = (

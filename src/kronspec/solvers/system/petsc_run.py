@@ -13,7 +13,7 @@ from ...discretize.system.evaluation import Instant, Jets
 from ...discretize.system.stacks import largest, mixed
 from ...errors import ConvergenceError, ProblemError, counted
 from ...petsc.blocks import create_block_mat, write_parts
-from ...petsc.error_translation import petsc_callback, reason_name
+from ...petsc.error_translation import callback_errors, petsc_callback, reason_name
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.schemes import Scheme
@@ -178,7 +178,8 @@ class PetscRun(Run):
                 )
             )
             before = self.iterations
-            ts.solve(self._vec)
+            with callback_errors():
+                ts.solve(self._vec)
             self.iterations, self.residual = (
                 before + ts.getKSPIterations(),
                 ts.getSNES().getFunctionNorm(),

@@ -16,7 +16,7 @@ from ...discretize.system.stacks import largest, mixed
 from ...errors import ConvergenceError, counted
 from ...parallel.messages import broadcast, global_max
 from ...petsc.blocks import write_parts
-from ...petsc.error_translation import petsc_callback
+from ...petsc.error_translation import callback_errors, petsc_callback
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.python_ts import python_ts
@@ -104,7 +104,8 @@ class RadauRun(Run):
             ts.setTime(self.time)
             ts.setMaxTime(time)
             ts.setTimeStep(min(self._proposed, time - self.time))
-            ts.solve(self._vec)
+            with callback_errors():
+                ts.solve(self._vec)
             if (
                 ts.getConvergedReason() == PETSc.TS.ConvergedReason.CONVERGED_ITS
                 and self.time < time

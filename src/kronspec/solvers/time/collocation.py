@@ -17,7 +17,7 @@ from ...discretize.well_posedness.evolution import GROWING_WAVES, has_growing_wa
 from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...parallel.messages import broadcast
-from ...petsc.error_translation import petsc_callback
+from ...petsc.error_translation import callback_errors, petsc_callback
 from ...petsc.runtime import PETSc
 from ...petsc.vectors import as_vec, held_type, writing
 from ..limits import require_room
@@ -124,7 +124,8 @@ class Collocation(Integrator):
                 entries[...] = self._states[0]
             ts.setMaxTime(time)
             ts.setTimeStep(min(self._proposed, time - ts.getTime()))
-            ts.solve(self._vec)
+            with callback_errors():
+                ts.solve(self._vec)
 
     def _step(self, ts: Any) -> None:
         """Take one step that passes the check. The TS calls this."""

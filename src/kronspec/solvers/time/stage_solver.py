@@ -13,7 +13,7 @@ from ...errors import ProblemError
 from ...laplace.inverse import ApproximateInverse
 from ...parallel.messages import broadcast
 from ...petsc import krylov
-from ...petsc.error_translation import petsc_hook
+from ...petsc.error_translation import callback_errors, petsc_hook
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ...petsc.vectors import held_type, vec_sizes
@@ -87,7 +87,8 @@ class StageSolver:
             with self._b as entries:
                 self._as_stack(entries)[...] = residual
             self.ksp.setTolerances(rtol=self._pc.least_rtol, atol=self._pc.share * error / unit)
-            self.ksp.solve(self._b, self._x)
+            with callback_errors():
+                self.ksp.solve(self._b, self._x)
             if self.ksp.getConvergedReason() < 0:
                 return None
             self.residual = self.ksp.getResidualNorm()

@@ -10,7 +10,7 @@ from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...errors import ConvergenceError
 from ...petsc import krylov
-from ...petsc.error_translation import petsc_callback, reason_name
+from ...petsc.error_translation import callback_errors, petsc_callback, reason_name
 from ...petsc.mats.shell import create_mat
 from ...petsc.runtime import PETSc
 from ...petsc.vectors import as_vec, held_type, slab_of, writing
@@ -180,7 +180,7 @@ class Stepper(Integrator):
         ts.setMaxTime(stop)
         ts.setTimeStep(min(step, stop - ts.getTime()))
         self._stages.resume()
-        with self._choice.watching():
+        with self._choice.watching(), callback_errors():
             ts.solve(self._state)
         if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
             name = reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason())

@@ -16,6 +16,7 @@ from ...kronecker.operators import TensorMap
 from ...kronecker.train_operators import LocalOperator, laplace_like
 from ...laplace.spectrum import lowest_sums
 from ...petsc import krylov
+from ...petsc.error_translation import callback_errors
 from ...petsc.mats.shell import create_mat
 from ...petsc.options import SolverOptions
 from ...petsc.pc import LaplaceLikePC
@@ -208,7 +209,7 @@ class LocalEPS(LocalSolver):
                 eps.setLOBPCGBlockSize(count)
             eps.setFromOptions()
             self.method = f"{eps.getType()} with PC Laplace-like"
-            with destroyable_after_failure(eps):
+            with callback_errors(), destroyable_after_failure(eps):
                 eps.solve()
             self.iterations += eps.getIterationNumber()
             if eps.getConverged() < count:
