@@ -11,7 +11,9 @@ MKDOCS := NO_MKDOCS_2_WARNING=1 $(RUN)/mkdocs
 demo: env
 	$(RUN)/mpiexec -n 2 $(RUN)/kronspec solve examples/diffusion.toml
 
+# The tests start hundreds of processes, which must not each compile the sources.
 test: headers
+	$(RUN)/python -m compileall -q src
 	OPENBLAS_NUM_THREADS=1 $(RUN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 env:

@@ -44,6 +44,11 @@ def test_the_pc_loads_only_what_an_assembled_matrix_needs():
     assert not modules & {*HEAVY, "petsc4py.PETSc", "scipy.fft", "scipy.special"}
 
 
+def test_a_plain_solve_loads_no_slow_library_that_it_does_not_use():
+    modules = loaded_by("import kronspec as ks; ks.solve(ks.laplacian(), 0)")
+    assert not modules & {*HEAVY, "scipy.interpolate", "scipy.ndimage", "scipy.optimize"}
+
+
 @pytest.mark.parametrize("name", sorted({*ks._MODULE_OF.values()}))
 def test_any_module_of_public_names_may_be_the_first(name):
     assert "petsc4py.PETSc" not in loaded_by(f"import kronspec{name}")

@@ -5,7 +5,6 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ...basis.interface import BoundaryRow
 from ...basis.pieces.galerkin import HIGHEST_ORDER
@@ -150,6 +149,8 @@ class Structure:
 
     def _check_count(self, axis: int, lists: Sequence[tuple[list[Any], list[Any]]]) -> None:
         """Compare the number of conditions with the degree of the determinant of the symbol."""
+        from scipy.optimize import linear_sum_assignment  # slow to import, and only systems need it
+
         orders, names = self._table[:, :, axis], self._system.names
         rows, columns = linear_sum_assignment(orders, maximize=True)
         if (needed := int(orders[rows, columns].sum())) < 0:

@@ -10,7 +10,6 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..._types import Array
 from ...basis.decay import EPS
@@ -93,7 +92,7 @@ def features(
     sizes[sizes <= np.maximum(noise, _STANDS_OUT * quiet)] = 0
     # A plane adds up over the lines, and a curved surface does not.
     score = sizes.sum(axis=1)
-    peaks = np.flatnonzero((score > 0) & (score == maximum_filter1d(score, _ORDER + 1)))
+    peaks = np.flatnonzero((score > 0) & (score == _running_max(score, _ORDER + 1)))
     found: list[Feature] = []
     shape = [1 if k == axis else n for k, n in enumerate(lines.shape)]
     for start in broadcast(lines.comm, peaks[np.argsort(-score[peaks], kind="stable")])[:most]:
@@ -156,10 +155,17 @@ def jumps_at(
     return bool((gaps > np.maximum(least, np.abs(far_above - far_below) / 2)).any())
 
 
+def _running_max(values: Array, width: int) -> Array:
+    """The largest value in a centred window down each column."""
+    from scipy.ndimage import maximum_filter1d  # slow to import, and only pieces need it
+
+    return maximum_filter1d(values, width, axis=0)
+
+
 def _differences(values: Array, x: Array, order: int, typical: float) -> tuple[Array, Array]:
     """The moduli of the differences down each column, and the rounding errors in them."""
     sizes = np.abs(np.diff(values, order, axis=0))
-    local = maximum_filter1d(np.abs(values), order + 1, axis=0)[order // 2 :][: len(sizes)]
+    local = _running_max(np.abs(values), order + 1)[order // 2 :][: len(sizes)]
     slope = np.median(np.abs(np.diff(values, axis=0)), axis=0) / (x[1] - x[0] or math.inf)
     return sizes, 2**order * _ROUNDINGS * EPS * (local + typical + np.abs(x).max() * slope)
 
