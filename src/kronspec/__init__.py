@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from .solvers.stationary.solver import Solver
     from .solvers.time.evolve import evolve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The coordinates are left out, so that `import *` replaces no variable of the user's.
 __all__ = [
