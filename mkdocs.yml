@@ -1,6 +1,6 @@
 # `make docs` builds this. docs/site/hooks.py adds the pages that are not files in docs/.
 site_name: kronspec
-site_description: Linear PDEs on boxes to rounding error, through PETSc
+site_description: PDEs on boxes to rounding error, through PETSc
 copyright: © 2026 the kronspec authors
 site_dir: build/site
 use_directory_urls: false # so that the pages open from the disk, with no server

@@ -10,7 +10,11 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 # Other tests run meanwhile, so a process should neither keep to one core nor spin while it waits.
-SHARED_CORES = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+SHARED_CORES = {
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+}
 # The sources come first, so that a second checkout tests its own and not the installed ones.
 SEARCHED = os.pathsep.join(str(ROOT / folder) for folder in ("src", "tests"))
 CHECKED = {"PYTHONPATH": SEARCHED, "KRONSPEC_CHECK_COLLECTIVES": "1"}
