@@ -234,3 +234,19 @@ def test_repeated_calls_leak_no_memory_and_no_communicators(name, comm):
         gc.enable()
     assert resident_bytes() - before[0] < 4e6
     assert next_communicator_number(comm) == before[1]
+
+
+def test_an_exception_in_the_users_own_monitor_comes_back_as_it_was():
+    def monitor(ksp, iteration, norm):
+        raise KeyError("mine")
+
+    with ks.Solver(-ks.div_grad(lambda x, y, z: 2 + x * y), degree=6) as solver:
+        solver.ksp.setMonitor(monitor)
+        with pytest.raises(KeyError, match="mine"):
+            solver.solve(1)
+
+
+def test_preonly_with_an_inexact_pc_is_refused_with_the_remedy():
+    L, options = -ks.div_grad(lambda x, y, z: 2 + x * y), {"ksp_type": "preonly"}
+    with pytest.raises(ks.ConvergenceError, match="not exact for this Mat: use gmres"):
+        ks.solve(L, 1, degree=6, options=options)

@@ -112,6 +112,22 @@ def test_petsc_schemes_keep_their_order_under_moving_data(name, order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
 
 
+def blowing_up(time, **options):
+    """The run of u' = u² from 1, whose solution is 1 / (1 − t)."""
+    options = {"ts_type": "arkimex", "ts_adapt_type": "basic", **options}
+    keywords = {"bc": ks.Neumann(0), "box": LINE, "degree": 4, "dt": 0.01, "options": options}
+    return ks.evolve(lap1(u) + u**2, 1, [time], **keywords)[0]
+
+
+def test_adaptive_petsc_steps_have_the_documented_tolerance():
+    assert abs(blowing_up(0.5)(0.5) - 2) < 3e-5
+
+
+def test_adaptive_petsc_steps_end_at_a_blow_up():
+    with pytest.raises(ks.ConvergenceError, match=r"at t = 1\.0"):
+        blowing_up(1.5, ts_rtol=1e-3, ts_atol=1e-3)
+
+
 def test_a_source_that_is_switched_on_is_not_stepped_over():
     (state,) = ks.evolve({u: lap1(u)}, 0, [1], f=sin(x) * (t > 0.6), box=HALF_WAVE, tol=1e-8)
     assert_solves(state, {u: sin(x) * (1 - exp(-0.4))}, 1e-9)

@@ -23,6 +23,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 FAILED_SOLVE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_PYTHON_EXCEPTION = 101  # PETSC_ERR_PYTHON
 _FILE_ERRORS = (65, 66, 67)  # PETSC_ERR_FILE_OPEN, _READ and _WRITE
 
 # The latest exception from a callback, if any. PETSc itself passes on only an error code.
@@ -89,9 +90,14 @@ def callback_errors() -> Iterator[None]:
     _raised_in_callback.clear()
     try:
         yield
-    except (petsc4py.PETSc.Error, SystemError):
+    except (petsc4py.PETSc.Error, SystemError) as caught:
         if _raised_in_callback:
             raise _raised_in_callback.pop() from None
+        # The user's own monitor or PC has recorded nothing.
+        error: Any = caught.__cause__ if isinstance(caught, SystemError) else caught
+        while getattr(error, "ierr", None) == _PYTHON_EXCEPTION and error.__cause__ is not None:
+            if not isinstance(error := error.__cause__, petsc4py.PETSc.Error):
+                raise error from None
         raise
     finally:
         _raised_in_callback.clear()

@@ -332,10 +332,12 @@ class KSPSolver(LinearSolver):
             raise ConvergenceError(self._choice.stall_message(solution.iterations))
         if not solution.error <= allowed * solution.growth**2:
             name = reason_name(reasons, reason)
+            is_inexact = self.ksp.getType() == "preonly" and not krylov.is_direct(self.ksp)
+            advice = ". The PC is not exact for this Mat: use gmres" if is_inexact else ""
             raise ConvergenceError(
                 f"the linear solve did not converge: {solution.method} stopped with {name} after "
                 f"{solution.iterations} iterations, at a relative residual of "
-                f"{solution.residual:.1e}"
+                f"{solution.residual:.1e}{advice}"
             )
 
     def _drop_spare_low_order(self) -> None:

@@ -17,7 +17,7 @@ from ...petsc.error_translation import callback_errors, petsc_callback, reason_n
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..time.schemes import Scheme
-from ..time.stepper import keep_matrix
+from ..time.stepper import STEP_TOL, keep_matrix
 from .jacobian import Jacobian
 from .newton import MOST_STEPS, ROUNDING
 from .run import Run
@@ -26,6 +26,7 @@ _KSP_RTOL = 1e-6
 # The rate of moving boundary data is a difference of fourth order over this share of a step.
 _DIFFERENCE_SHARE, _DIFFERENCE = 0.05, np.array([-25, 48, -36, 16, -3]) / 12
 _LANDED = 1e-9  # of a step: a time so near to the goal is the goal
+_LEAST_STEP = 1e-14  # of the time, to which a much shorter one adds nothing
 
 
 def refuse_unfit(scheme: Scheme, has_multipliers: bool) -> None:
@@ -79,6 +80,7 @@ class PetscRun(Run):
             keep_matrix(ts, mat, self._cleanup)
         ts.setMaxSteps(np.iinfo(np.int32).max)
         ts.setTimeStep(self._step)
+        ts.setTolerances(rtol=STEP_TOL, atol=STEP_TOL)  # the Vec is in units of each unknown's size
         snes, goal = ts.getSNES(), max(self.tol, 100 * ROUNDING)
         # The residual is scaled to the unknowns, which are increments and so no measure of a step.
         snes.setTolerances(rtol=goal, atol=goal / 10, stol=goal, max_it=MOST_STEPS)
@@ -145,6 +147,12 @@ class PetscRun(Run):
     def _after_step(self, ts: Any) -> None:
         with petsc_callback():
             self.time, self.steps = ts.getTime(), ts.getStepNumber()
+            has_far_to_go = ts.getMaxTime() - self.time > _LANDED * self._step
+            if has_far_to_go and ts.getTimeStep() < _LEAST_STEP * self.time:
+                raise ConvergenceError(
+                    f"the steps have shrunk to rounding at t = {self.time:.6g}, where the solution "
+                    "may blow up"
+                )
             base = self._lift_at(self.time)[0]
             stacks = Equations(self.system, self.problem.form, base).states(
                 self._stacks(ts.getSolution())

@@ -22,7 +22,7 @@ from .schemes import Scheme
 from .shifted_solver import ShiftedSolver
 from .stages import StageWatch
 
-_STEP_TOL = 1e-6  # of adaptive steps, relative to the initial state
+STEP_TOL = 1e-6  # of adaptive steps, relative to the initial state
 # Times that differ by less than this share of a step are the same, and so are any that differ by
 # rounding.
 _SAME_IN_STEPS, _SAME_TIME = 1e-9, 1e-14
@@ -84,7 +84,7 @@ class Stepper(Integrator):
         if scheme.is_runge_kutta:
             keep_matrix(ts, self._mat, cleanup)
         ts.setMaxSteps(np.iinfo(np.int32).max)
-        ts.setTolerances(rtol=_STEP_TOL, atol=_STEP_TOL * (self._history.initial_size or 1.0))
+        ts.setTolerances(rtol=STEP_TOL, atol=STEP_TOL * (self._history.initial_size or 1.0))
         ts.setPostStep(self._after_step)
         ts.getSNES().setType("ksponly")
         self._ksp = ts.getSNES().getKSP()
