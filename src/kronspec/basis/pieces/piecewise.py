@@ -90,7 +90,7 @@ class PiecewiseBasis(Basis):
 
     def blocks(self, block: Callable[[Piece], Array]) -> Matrix:
         """The block diagonal matrix with a block for each piece."""
-        matrix = sp.block_diag([block(piece) for piece in self.pieces], format="csr")
+        matrix = sp.block_diag([sp.coo_matrix(block(piece)) for piece in self.pieces], "csr")
         return sp.csr_matrix(matrix)
 
     def _by_piece(self, change: Callable[[Piece, Array], Array], columns: Array) -> Array:
