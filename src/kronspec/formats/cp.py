@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .._types import Array, Comm
 from ..parallel.slabs import Slabs
+from .eigenvalues import eig
 from .full import FullTensor
 from .mode_product import unfolding
 from .scaling import power_of_two_near, scaled_norm
@@ -170,7 +171,7 @@ def _first_guess(core: Array, rank: int) -> list[Array]:
     if core.shape[0] == core.shape[1] == rank:
         first_mix = core @ generator.standard_normal(core.shape[2])
         second_mix = core @ generator.standard_normal(core.shape[2])
-        eigenvalues, eigenvectors = np.linalg.eig(first_mix @ np.linalg.pinv(second_mix))
+        eigenvalues, eigenvectors = eig(first_mix @ np.linalg.pinv(second_mix))
         is_complex = np.iscomplexobj(core)
         if is_complex or not eigenvalues.imag.any():  # a real array must get real factors
             factors[0] = eigenvectors if is_complex else eigenvectors.real

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._types import Array, Comm
 from ..basis.decay import EPS
+from ..formats.eigenvalues import eigvals
 from ..formats.trains.cross import points_around
 from ..formats.trains.rounding import Stack, rounded_sum, skeleton, trailing_sizes
 from ..formats.trains.train import TensorTrain, train_sum, unfolded
@@ -57,7 +58,7 @@ class ExponentialSum:
         self._matrices, self._is_singular = matrices, is_singular
         # In this order the entries fall from the top left, and low eigenvalues keep their digits.
         distinct = {id(matrix): matrix for matrix in matrices}
-        found = {key: np.linalg.eigvals(matrix[::-1, ::-1]) for key, matrix in distinct.items()}
+        found = {key: eigvals(matrix[::-1, ::-1]) for key, matrix in distinct.items()}
         spectra = [found[id(matrix)] for matrix in matrices]
         is_complex = any(map(np.iscomplexobj, distinct.values()))
         middle = sum(s.mean() for s in spectra)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Array
+from ..formats.eigenvalues import eig
 
 # A small block is diagonalized if no eigenvalue has a higher condition number, so that a leaf loses
 # less than a digit for each. Those of diffusion pass, and few of strong convection do.
@@ -84,7 +85,7 @@ class FormBlock:
         form, rotation, _, is_diagonal = self.triangular
         if is_diagonal:
             return self.triangular
-        values, vectors = np.linalg.eig(form)
+        values, vectors = eig(form)
         if not np.linalg.cond(vectors) <= self.size * _LEAF_CONDITION:
             return self.triangular
         vectors = np.ascontiguousarray(vectors) if rotation is None else rotation @ vectors

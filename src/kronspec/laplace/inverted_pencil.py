@@ -13,6 +13,7 @@ import scipy.linalg
 
 from .._types import Array
 from ..errors import ProblemError
+from ..formats.eigenvalues import eig
 
 _EPS = np.finfo(float).eps
 
@@ -227,7 +228,7 @@ def _eigendecomposition(matrix: Array, shifted: Array, mass: Array) -> tuple[Arr
             return sign * values, right, np.linalg.inv(right)
         except np.linalg.LinAlgError:
             pass  # indefinite
-    values, vectors = np.linalg.eig(matrix)
+    values, vectors = eig(matrix)
     right = np.where(values.imag < 0, -vectors.imag, vectors.real) if is_real else vectors
     try:
         return values, right, np.linalg.inv(right)

@@ -10,6 +10,7 @@ import scipy.linalg
 from .._types import Array, Matrix
 from ..basis.polynomial import REMEMBERED_AXES, REMEMBERED_DEGREE
 from ..errors import ProblemError
+from ..formats.eigenvalues import eigvals
 from ..formats.mode_product import dense
 from .graded_pencil import symmetric_decomposition
 from .inverted_pencil import Decomposition, InvertedPencil, invert_pencil
@@ -204,7 +205,7 @@ def _eigenvalues_of(form: Array) -> Array:
     """Return the eigenvalues of a quasi-triangular matrix, in the order of its diagonal."""
     eigenvalues = np.diag(form).astype(complex)
     for k in np.flatnonzero(np.diag(form, -1)):
-        eigenvalues[k : k + 2] = np.linalg.eigvals(form[k : k + 2, k : k + 2])
+        eigenvalues[k : k + 2] = eigvals(form[k : k + 2, k : k + 2])
     return eigenvalues
 
 

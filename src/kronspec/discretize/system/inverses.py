@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..._types import Array
+from ...formats.eigenvalues import eig
 from ...kronecker.operators import KroneckerSum, WeakPencil
 from ...laplace.inverse import ApproximateInverse
 from ...laplace.spectrum import smallest_modes
@@ -32,7 +33,7 @@ class Stages:
 
     def __init__(self, matrix: Array | None) -> None:
         self.matrix = matrix
-        self.values, self._right = np.linalg.eig(np.zeros((1, 1)) if matrix is None else matrix)
+        self.values, self._right = eig(np.zeros((1, 1)) if matrix is None else matrix)
         self._left = np.linalg.inv(self._right)
 
     def solve(self, stack: Array, shifted: Callable[[complex, Array], Array]) -> Array:

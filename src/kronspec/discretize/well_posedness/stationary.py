@@ -16,6 +16,7 @@ from ..._types import Array
 from ...errors import Caution, Severity
 from ...fields.box import Face, axis_name
 from ...fields.grid import Grid
+from ...formats.eigenvalues import eigvals
 from ...parallel.collective import from_root
 from ..coefficients import Orders
 from .equation import NEAR, BoundEquation, values_on
@@ -144,4 +145,4 @@ def _roots(polynomials: Array) -> Array:
     companion = np.zeros((*polynomials.shape[:-1], degree, degree), complex)
     companion[...] = np.eye(degree, k=-1)
     companion[..., -1] = -polynomials[..., :-1] / polynomials[..., -1:]
-    return np.sort(np.linalg.eigvals(companion))
+    return np.sort(eigvals(companion))

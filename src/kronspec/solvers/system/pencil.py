@@ -15,6 +15,7 @@ from ...discretize.system.equations import Equations
 from ...discretize.system.linearization import Linearization
 from ...discretize.system.stacks import largest, mixed
 from ...errors import ProblemError
+from ...formats.eigenvalues import eigvals
 from ...parallel.collective import from_root
 from ...parallel.messages import broadcast, global_sum
 from ...petsc.options import SolverOptions
@@ -181,7 +182,7 @@ class Pencil:
         return Modes(values, [mixed(mixing.T, stack) for stack in vectors])
 
     def _small_problem(self, matrix: Array, gram: Array, noise: float) -> tuple[Array, Array]:
-        values, is_real = np.linalg.eigvals(matrix).astype(complex), not np.iscomplexobj(matrix)
+        values, is_real = eigvals(matrix).astype(complex), not np.iscomplexobj(matrix)
         close = noise * np.maximum(np.abs(values), self.unit)
         if is_real:
             values = np.where(np.abs(values.imag) < close, values.real, values)

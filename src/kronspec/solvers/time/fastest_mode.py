@@ -11,6 +11,7 @@ from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.well_posedness.equation import values_on
 from ...errors import ConvergenceError
 from ...fields.grid import Grid
+from ...formats.eigenvalues import eig
 from ...parallel.collective import from_root
 from ...parallel.messages import global_max, global_sum
 from .shifted_solver import ShiftedSolver
@@ -126,7 +127,7 @@ def _arnoldi(solver: ShiftedSolver, shift: float, start: Array) -> tuple[list[Ar
 
 def _ritz(hessenberg: Array) -> tuple[Array, Array, Array]:
     """The Ritz values, the largest first, their residuals, and a vector for the first."""
-    values, vectors = np.linalg.eig(hessenberg[:-1])
+    values, vectors = eig(hessenberg[:-1])
     order = [k for k in np.argsort(-abs(values)) if values[k]]
     first = vectors[:, order[0]]
     first = first if np.iscomplexobj(hessenberg) else first.real + first.imag

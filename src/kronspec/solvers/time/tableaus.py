@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import roots_jacobi
 
 from ..._types import Array
+from ...formats.eigenvalues import eig
 
 
 class Tableau(NamedTuple):
@@ -39,7 +40,7 @@ def _differentiation(points: Array) -> Array:
 
 
 def _tableau(nodes: Array, derivative: Array, start_weights: Array) -> Tableau:
-    values, right = np.linalg.eig(derivative)
+    values, right = eig(derivative)
     return Tableau(nodes, derivative, start_weights, values, right, np.linalg.inv(right))
 
 

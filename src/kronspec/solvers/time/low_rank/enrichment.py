@@ -12,6 +12,7 @@ import numpy as np
 
 from ...._types import Array
 from ....basis import chebyshev
+from ....formats.eigenvalues import eigvals
 from ....formats.mode_product import core_products, unfolding
 from ....formats.scaling import power_of_two_near
 from ....formats.spans import outside_span
@@ -89,7 +90,7 @@ class Enrichment:
         whole, projected = self._equation.discrete.at(time), self._core.at(time)
         banded, small = (one.stiffness.preconditioning_operator for one in (whole, projected))
         assert banded is not None and small is not None
-        spectra = [np.linalg.eigvals(matrix.toarray()) for matrix, _ in small.pencils]
+        spectra = [eigvals(matrix.toarray()) for matrix, _ in small.pencils]
         highest = max(float(np.abs(values).max()) for values in spectra)
         jobs = [
             partial(self._directions, axis, BandedPencil(*pencil), self._shifts(values, highest))
