@@ -136,7 +136,7 @@ def _parity_splits(size: int) -> list[tuple[slice, slice]]:
 
 
 def mirror_pieces(matrix: Array) -> list[Piece] | None:
-    """The two half-size blocks of a matrix whose even and odd modes' rows have that symmetry.
+    """The two half-size blocks of a matrix whose rows are symmetric or skew by their parity.
 
     The transform from values at symmetric points to Chebyshev coefficients is one. The blocks act
     on *folded* input: the sums of mirrored entries, followed by their differences.
