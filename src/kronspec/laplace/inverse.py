@@ -176,11 +176,12 @@ class ApproximateInverse:
         return out
 
     @property
-    def plain_solver(self) -> tuple[LaplaceLikeSolver, complex] | None:
-        """The solver and the operator's scale, if an exact solve is no more than those two."""
+    def plain_solver(self) -> LaplaceLikeSolver | None:
+        """The solver, if an exact solve is no more than a call of it."""
         solver = self._solver
-        is_plain = self.is_exact and self._pin_weight is None and not solver.dropped
-        return (solver, self._scale) if is_plain and isinstance(solver, LaplaceLikeSolver) else None
+        is_plain = self.is_exact and self._scale == 1 and self._pin_weight is None
+        is_plain = is_plain and not solver.dropped
+        return solver if is_plain and isinstance(solver, LaplaceLikeSolver) else None
 
     def solve_shifted(self, amount: complex, slab: Array) -> None:
         """Overwrite a slab with its solution, for that much more of the mass in the operator."""

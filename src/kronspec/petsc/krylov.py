@@ -12,6 +12,7 @@ from .._types import Comm
 from ..errors import ConvergenceError
 from ..kronecker.kronecker_sum_fit import fit_kronecker_sum
 from ..kronecker.operators import TensorMap
+from ..parallel.failures import failing_together
 from .low_order.choice import MAX_ITERATIONS, PC_KINDS, PCChoice
 from .low_order.pc import LowOrderPC
 from .mats.shell import create_mat
@@ -69,7 +70,7 @@ def ksp_for(
 
     The caller has yet to call `setFromOptions`. The last two arguments are those of `create_mat`.
     """
-    with ExitStack() as cleanup:
+    with ExitStack() as cleanup, failing_together(comm):
         mat, ksp = create_mat(operator, comm, kind, dtype=dtype), PETSc.KSP().create(comm)
         cleanup.callback(mat.destroy)
         cleanup.callback(destroy, ksp)

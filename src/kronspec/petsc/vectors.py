@@ -16,6 +16,7 @@ from ..basis.complex_parts import by_parts
 from ..parallel.meeting import check_in_step
 from ..parallel.messages import global_sum
 from ..parallel.slabs import Slabs
+from .error_translation import callback_errors
 from .runtime import PETSc
 
 
@@ -72,7 +73,8 @@ def solved(solve: Callable[[Any, Any], None], rhs: Array, shape: Shape, comm: Co
     unknowns = np.zeros(rhs.shape, rhs.dtype)
     b, x = (as_vec(slab, shape, comm) for slab in (np.ascontiguousarray(rhs), unknowns))
     try:
-        solve(b, x)
+        with callback_errors():
+            solve(b, x)
     finally:
         b.destroy()
         x.destroy()

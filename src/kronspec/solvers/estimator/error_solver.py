@@ -9,7 +9,6 @@ from ...errors import ConvergenceError
 from ...formats.scaling import power_of_two_near
 from ...formats.tensor import Tensor
 from ...kronecker.operators import TensorMap
-from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.low_order.choice import PCChoice
 from ...petsc.options import SolverOptions
@@ -77,6 +76,6 @@ def error_solver(
     least, greatest = discrete.contrast
     rtol = max(_RTOL * least / greatest, _LEAST_RTOL)
     new_ksp = krylov.ksp_for(operator, discrete.comm, options.prefix, rtol)
-    with options.active(), new_ksp as (_, ksp, choice), failing_together(discrete.comm):
+    with options.active(), new_ksp as (_, ksp, choice):
         ksp.setFromOptions()
         yield ErrorSolver(ksp, choice, discrete, operator.dtype)

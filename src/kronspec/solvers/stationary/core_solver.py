@@ -8,7 +8,6 @@ from ...formats.scaling import power_of_two_near
 from ...kronecker.operators import TensorMap
 from ...laplace.inverse import ApproximateInverse
 from ...laplace.projection import CoreSolution
-from ...parallel.failures import failing_together
 from ...petsc import krylov
 from ...petsc.options import SolverOptions
 from ...petsc.pc import laplace_inverse_of
@@ -68,8 +67,7 @@ class CoreKSP:
         dtype = np.result_type(operator.dtype, rhs.dtype)
         unit = power_of_two_near(rhs.norm())  # PETSc's Krylov methods have absolute thresholds
         right = rhs.slab().astype(dtype, copy=False) / unit
-        new_ksp = krylov.ksp_for(operator, comm, self._prefix, _RTOL, dtype=dtype)
-        with new_ksp as (_, ksp, _), failing_together(comm):
+        with krylov.ksp_for(operator, comm, self._prefix, _RTOL, dtype=dtype) as (_, ksp, _):
             ksp.setFromOptions()
             ksp.setTolerances(max_it=min(self._steps, self._limit - self.iterations))
             slabs = [through_vecs(lambda b: solved(ksp.solve, b, shape, comm), right, dtype)]

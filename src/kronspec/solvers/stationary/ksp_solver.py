@@ -132,7 +132,7 @@ class KSPSolver(LinearSolver):
 
     def shortcut(self) -> LinearSolution | None:
         operator, inverse = self._sketchable_operator(), laplace_inverse_of(self.ksp)
-        if operator is None or inverse is None or (plain := inverse.plain_solver) is None:
+        if operator is None or inverse is None or (solver := inverse.plain_solver) is None:
             return None
         is_watched = self.is_lent or self._options.matching(_OF_THE_KSP)
         if broadcast(self._comm, bool(is_watched)) or operator_of(self.mat) is not self._operator:
@@ -140,7 +140,7 @@ class KSPSolver(LinearSolver):
         if not has_only_sampled_source(self._discrete):
             return None
         with PETSc.Log.Event("KronDirect"):
-            unknowns, sketched_rhs = merged_solve(self._discrete, *plain)
+            unknowns, sketched_rhs = merged_solve(self._discrete, solver)
             residual, size = sketched_norms(operator, unknowns, sketched_rhs, self._comm)
         if not residual <= _ROUNDING_RESIDUAL * size < math.inf:
             return None  # the KSP's route can refine a solution, and scales extreme data

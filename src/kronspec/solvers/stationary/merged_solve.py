@@ -23,19 +23,14 @@ def has_only_sampled_source(discrete: DiscreteProblem) -> bool:
     return not discrete.lifting().has_data and discrete.source.at().separated(grid) is None
 
 
-def merged_solve(
-    discrete: DiscreteProblem, solver: LaplaceLikeSolver, scale: complex
-) -> tuple[Array, Array]:
-    """This process's slabs of the unknowns, and of the sketch of the right-hand side. Collective.
-
-    The operator is `scale` times the solver's.
-    """
+def merged_solve(discrete: DiscreteProblem, solver: LaplaceLikeSolver) -> tuple[Array, Array]:
+    """This process's slabs of the unknowns and of the right-hand side's sketch. Collective."""
     space, interpolator, masses = discrete.space, discrete.interpolator, discrete.trial.masses
     assert isinstance(interpolator, FullInterpolator)
     pairs = list(zip(solver.reductions, masses))
+    distinct = {(id(r), id(m)): (r, m) for r, m in pairs}  # equal axes share their matrices
     # A sparse product adds in one order for every point, and so keeps a symmetry exact.
-    merged = {(id(r), id(m)): (r.forward / scale, m) for r, m in pairs}
-    merged = {key: sp.csr_matrix(forward @ mass) for key, (forward, mass) in merged.items()}
+    merged = {key: sp.csr_matrix(r.forward @ m) for key, (r, m) in distinct.items()}
     to_modes = Transforms(space, [merged[id(r), id(m)] for r, m in pairs])
     *others, last = masses
     to_sketch = Transforms(space, [*others, sketching_matrix(last.shape[0]) @ last])
