@@ -69,7 +69,7 @@ ROWS = {
 def test_elimination_spans_the_null_space_and_inverts_the_rows(name, size):
     rows = rows_of(size, ROWS[name])
     rows /= np.abs(rows).max(axis=1, keepdims=True)
-    result = elimination.eliminate(rows)
+    result = elimination.Elimination(rows)
     basis = result.basis.toarray()
     assert basis.shape == (size, size - len(rows))
     assert np.linalg.cond(basis) < size**4
@@ -80,7 +80,7 @@ def test_elimination_spans_the_null_space_and_inverts_the_rows(name, size):
 
 def test_repeated_rows_are_refused():
     with pytest.raises(np.linalg.LinAlgError):
-        elimination.eliminate(rows_of(10, [[(1, 0, 1)], [(2, 0, 1)]]))
+        elimination.Elimination(rows_of(10, [[(1, 0, 1)], [(2, 0, 1)]]))
 
 
 @pytest.mark.parametrize("sizes", [lambda k: 0.5**k, lambda k: (1.0 + k) ** -4])

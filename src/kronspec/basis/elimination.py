@@ -1,11 +1,12 @@
 """Elimination of any boundary rows: a banded basis of their null space, and right inverses."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._types import Array, Matrix
 from .ultraspherical import conversion
@@ -27,41 +28,55 @@ def endpoint_row(size: int, order: int, side: int) -> Array:
     return row * float(side) ** (j + order)
 
 
-@dataclass(frozen=True)
 class Elimination:
     """The solutions of rows @ u = g, which are u = basis @ v + lift @ g for any v.
 
-    `edge_lift` is a second right inverse of the rows. It is made of the highest ultraspherical
-    polynomials, which the truncated equations do not see and which are small away from the ends.
+    The rows have the shape (conditions, size). Raises `numpy.linalg.LinAlgError` if they are
+    dependent.
     """
 
-    basis: Matrix
-    lift: Array
-    edge_lift: Array
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        count, size = rows.shape
+        # Twice the least number of columns: the first few alone are singular for Neumann rows.
+        self._leading = rows[:, : 2 * count]
+        if count and np.linalg.matrix_rank(_unit_rows(self._leading)[0], _RANK_TOLERANCE) < count:
+            raise np.linalg.LinAlgError("the boundary rows are dependent")
+        self._used, parts = size, [rows]
+        if count and (parities := _split_by_parity(rows)) is not None:
+            even, odd = parities
+            surplus = (even.shape[1] - len(even)) - (odd.shape[1] - len(odd))
+            # The equations alternate in parity from even, and the unknowns must do the same.
+            # Periodic conditions of odd order break this at even degrees, and lose the top mode.
+            self._used = size if surplus in (0, 1) else size - 1
+            parts = [even[:, : (self._used + 1) // 2], odd[:, : self._used // 2]]
+        self.basis = _interleaved([_null_basis(part) for part in parts], size)
+
+    @cached_property
+    def lift(self) -> Array:
+        """A right inverse of the rows, made of the lowest polynomials."""
+        lift = np.zeros(self._rows.T.shape, self._rows.dtype)
+        if len(self._rows):
+            leading, scale = _unit_rows(self._leading)
+            lift[: leading.shape[1]] = np.linalg.pinv(leading) / scale.T
+        return lift
+
+    @cached_property
+    def edge_lift(self) -> Array:
+        """A right inverse made of the highest ultraspherical polynomials.
+
+        The truncated equations do not see those, and they are small away from the ends.
+        """
+        return _high_degree_inverse(self._rows, self._used) if len(self._rows) else self.lift
 
 
-def eliminate(rows: Array) -> Elimination:
-    """The null space and the right inverses of boundary rows, of shape (conditions, size).
+class _Entries(NamedTuple):
+    """The nonzero entries of a matrix with `width` columns."""
 
-    Raises `numpy.linalg.LinAlgError` if the rows are dependent.
-    """
-    count, size = rows.shape
-    if count == 0:
-        return Elimination(sp.identity(size, format="csr"), rows.T, rows.T)
-    lift = _low_degree_inverse(rows)
-    parities = _split_by_parity(rows)
-    if parities is None:
-        basis, used = _null_basis(rows), size
-    else:
-        even, odd = parities
-        surplus = (even.shape[1] - len(even)) - (odd.shape[1] - len(odd))
-        # The equations alternate in parity from even, and the unknowns must do the same.
-        # Periodic conditions of odd order break this at even degrees, and lose the top mode.
-        used = size if surplus in (0, 1) else size - 1
-        basis = _interleaved(
-            _null_basis(even[:, : (used + 1) // 2]), _null_basis(odd[:, : used // 2]), size
-        )
-    return Elimination(basis, lift, _high_degree_inverse(rows, used))
+    rows: Array
+    columns: Array
+    values: Array
+    width: int
 
 
 def _unit_rows(matrix: Array) -> tuple[Array, Array]:
@@ -69,18 +84,6 @@ def _unit_rows(matrix: Array) -> tuple[Array, Array]:
     scale = np.abs(matrix).max(axis=-1, keepdims=True)
     scale[scale == 0] = 1
     return matrix / scale, scale
-
-
-def _low_degree_inverse(rows: Array) -> Array:
-    """A right inverse of the rows, made of the lowest polynomials."""
-    count, size = rows.shape
-    # Twice the least number of columns: the first few alone are singular for Neumann rows.
-    leading, scale = _unit_rows(rows[:, : 2 * count])
-    if np.linalg.matrix_rank(leading, _RANK_TOLERANCE) < count:
-        raise np.linalg.LinAlgError("the boundary rows are dependent")
-    lift = np.zeros((size, count), rows.dtype)
-    lift[: leading.shape[1]] = np.linalg.pinv(leading) / scale.T
-    return lift
 
 
 def _high_degree_inverse(rows: Array, used: int) -> Array:
@@ -107,7 +110,7 @@ def _split_by_parity(rows: Array) -> tuple[Array, Array] | None:
         distinct: list[Array] = []
         for row in _unit_rows(part)[0]:
             if row.any() and not any(
-                np.allclose(row, sign * other, rtol=_MIRROR_TOLERANCE, atol=0)
+                (np.abs(row - sign * other) <= _MIRROR_TOLERANCE * np.abs(other)).all()
                 for other in distinct
                 for sign in (1, -1)
             ):
@@ -116,13 +119,14 @@ def _split_by_parity(rows: Array) -> tuple[Array, Array] | None:
     return (parts[0], parts[1]) if len(parts[0]) + len(parts[1]) == len(rows) else None
 
 
-def _null_basis(rows: Array) -> Matrix:
+def _null_basis(rows: Array) -> _Entries:
     """A basis of the null space, whose column j combines T_j … T_{j+len(rows)} where it can."""
     count, size = rows.shape
-    columns = size - count
-    if count == 0 or columns <= 0:
-        return sp.eye(size, max(columns, 0), format="csr")
-    windows = _unit_rows(sliding_window_view(rows, count + 1, axis=1).transpose(1, 0, 2))[0]
+    columns = np.arange(max(size - count, 0))
+    if count == 0 or len(columns) == 0:
+        return _Entries(columns, columns, np.ones(len(columns)), len(columns))
+    degrees = columns[:, None] + np.arange(count + 1)
+    windows = _unit_rows(rows[:, degrees].transpose(1, 0, 2))[0]
     if count == 1:
         vectors = windows[:, 0, ::-1] * [1, -1]
     else:
@@ -134,12 +138,13 @@ def _null_basis(rows: Array) -> Matrix:
     weak = np.flatnonzero(np.abs(vectors[:, -1]) < _WEAK_ENTRY)
     dense = int(weak[-1]) + 1 if len(weak) else 0
     vectors[:dense] = 0
-    basis = sp.dia_matrix((vectors.T, -np.arange(count + 1)), shape=(size, columns)).tocsr()
+    banded = vectors.nonzero()
+    entries = [degrees[banded], banded[0], vectors[banded]]
     if dense:
-        block = sp.csr_matrix(_dense_null_basis(rows[:, : dense + count]))
-        block.resize(size, columns)
-        basis = basis + block
-    return basis
+        block = _dense_null_basis(rows[:, : dense + count])
+        places = block.nonzero()
+        entries = [np.concatenate(pair) for pair in zip(entries, (*places, block[places]))]
+    return _Entries(entries[0], entries[1], entries[2], len(columns))
 
 
 def _dense_null_basis(rows: Array) -> Array:
@@ -159,10 +164,12 @@ def _dense_null_basis(rows: Array) -> Array:
     return basis
 
 
-def _interleaved(even: Matrix, odd: Matrix, size: int) -> Matrix:
-    """One basis from those of the even and of the odd coefficients, with alternating columns."""
-    even, odd = even.tocoo(), odd.tocoo()
-    rows = np.concatenate([2 * even.row, 2 * odd.row + 1])
-    columns = np.concatenate([2 * even.col, 2 * odd.col + 1])
-    entries = np.concatenate([even.data, odd.data])
-    return sp.csr_matrix((entries, (rows, columns)), shape=(size, even.shape[1] + odd.shape[1]))
+def _interleaved(parts: Sequence[_Entries], size: int) -> Matrix:
+    """One basis from a single part, or from the even and the odd one with alternating columns."""
+    rows = np.concatenate([len(parts) * part.rows + k for k, part in enumerate(parts)])
+    columns = np.concatenate([len(parts) * part.columns + k for k, part in enumerate(parts)])
+    values = np.concatenate([part.values for part in parts])
+    order = np.lexsort((columns, rows))
+    pointers = np.searchsorted(rows[order], np.arange(size + 1))
+    shape = size, sum(part.width for part in parts)
+    return sp.csr_matrix((values[order], columns[order], pointers), shape=shape)

@@ -7,6 +7,7 @@ A *profile* is one nonnegative size for each coefficient. Points are reference p
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -255,6 +256,11 @@ class ConstrainedBasis(ABC):
     @abstractmethod
     def holds_constants(self) -> bool:
         """Whether constants meet the homogeneous conditions. If so, unknown 0 is the constant."""
+
+    @cached_property
+    def row_gain(self) -> float:
+        """The most by which a coefficient of size 1 can break one of the conditions."""
+        return float(np.abs(self.rows).max(initial=1.0))
 
     @abstractmethod
     def matrix(self, order: int, coefficient: Array | None = None) -> Matrix:

@@ -15,7 +15,7 @@ from .._types import Array, Matrix
 from . import chebyshev, decay, ultraspherical
 from .complex_parts import by_parts
 from .differences import FEWEST_POINTS, three_point_differences
-from .elimination import eliminate, endpoint_row
+from .elimination import Elimination, endpoint_row
 from .interface import Basis, BoundaryRow, ConstrainedBasis, GridMaps, LowOrderAxis
 from .interval import Interval
 
@@ -40,7 +40,8 @@ class ChebyshevBasis(Basis):
         coefficients = chebyshev.to_coefficients(values)
         # The transform would leave rounding errors behind the first coefficient of a constant.
         is_constant = (values == values[0]).all(axis=0)
-        coefficients[:, is_constant] = chebyshev.resized(values[:1, is_constant], len(values))
+        if is_constant.any():
+            coefficients[:, is_constant] = chebyshev.resized(values[:1, is_constant], len(values))
         return coefficients
 
     def padded(self, series: Array) -> Array:
@@ -152,12 +153,19 @@ class UltrasphericalBasis(ConstrainedBasis):
                 entries[i] += weight / half_width**order * (row.low * at_low + row.high * at_high)
                 self.row_scales[i] += abs(weight) / half_width**order
         self.rows = entries / self.row_scales[:, None]
-        elimination = eliminate(self.rows)
+        self._elimination = elimination = Elimination(self.rows)
         self.recombination, self.unknowns = elimination.basis, elimination.basis.shape[1]
-        self.lift, self.edge_lift = elimination.lift, elimination.edge_lift
         self._plain_matrices: dict[int, Matrix] = {}
         self._matrices: dict[tuple[int, np.dtype, bytes], Matrix] = {}
         self._grid_matrices: dict[int, Array] = {}
+
+    @cached_property
+    def lift(self) -> Array:  # type: ignore[override]
+        return self._elimination.lift
+
+    @cached_property
+    def edge_lift(self) -> Array:  # type: ignore[override]
+        return self._elimination.edge_lift
 
     @property
     def holds_constants(self) -> bool:
@@ -179,8 +187,10 @@ class UltrasphericalBasis(ConstrainedBasis):
             return plain if coefficient[0] == 1 else coefficient[0] * plain
         if coefficient is not None and np.iscomplexobj(coefficient):
             return by_parts(partial(self._new_matrix, order), coefficient)
-        square = ultraspherical.term(self.basis.size, order, self._order, coefficient)
-        return square[: self.unknowns] / self.basis.interval.half_width**order
+        matrix = ultraspherical.term(self.basis.size, order, self._order, coefficient)
+        matrix.resize(self.unknowns, self.basis.size)
+        matrix.data *= 1 / self.basis.interval.half_width**order
+        return matrix
 
     def weak_matrix(self, outer: int, inner: int, values: Array | None = None) -> Matrix:
         assert not outer

@@ -16,12 +16,26 @@ from .._types import Array, Matrix
 _WIDE_SERIES = 64
 
 
+def _from_diagonals(bands: Array, offsets: Array) -> Matrix:
+    """The square CSR matrix with `bands`, by columns, on the diagonals at ascending offsets ≥ 0.
+
+    SciPy's way, through its format of diagonals, takes several times as long.
+    """
+    size = bands.shape[1]
+    columns = np.arange(size, dtype=np.int32)[:, None] + offsets.astype(np.int32)
+    entries = bands[np.arange(len(bands)), np.minimum(columns, size - 1)]
+    is_stored = (columns < size) & (entries != 0)
+    pointers = np.zeros(size + 1, np.int32)
+    np.cumsum(is_stored.sum(axis=1), out=pointers[1:])
+    return sp.csr_matrix((entries[is_stored], columns[is_stored], pointers), shape=(size, size))
+
+
 def differentiation(size: int, order: int) -> Matrix:
     """The matrix of d^order/dx^order, from basis 0 to basis `order`."""
     if order == 0:
         return sp.identity(size, format="csr")
     entries = 2.0 ** (order - 1) * math.factorial(order - 1) * np.arange(size)
-    return sp.dia_matrix((entries[None], [order]), shape=(size, size)).tocsr()
+    return _from_diagonals(entries[None], np.array([order]))
 
 
 def conversion(size: int, source: int, target: int) -> Matrix:
@@ -34,7 +48,7 @@ def conversion(size: int, source: int, target: int) -> Matrix:
         bands *= weight
         bands[1:] -= bands[:-1].copy()
         bands[rows < 0] = 0
-    return sp.dia_matrix((bands, 2 * np.arange(len(bands))), shape=(size, size)).tocsr()
+    return _from_diagonals(bands, 2 * np.arange(len(bands)))
 
 
 def multiplication(series: Array, columns: int, basis: int) -> Matrix:
@@ -95,6 +109,8 @@ def term(size: int, order: int, basis: int, series: Array | None = None) -> Matr
     The product is interpolated at the `size` Chebyshev points, as the source is. The two
     aliasing errors then cancel, and a polynomial solution is exact for any coefficient.
     """
+    if order == 0 and series is None:
+        return conversion(size, 0, basis)
     matrix = differentiation(size, order)
     if series is not None:
         matrix = _aliased(multiplication(series, size, order) @ matrix, order)

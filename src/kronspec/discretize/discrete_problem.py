@@ -4,12 +4,15 @@ import copy
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from .._types import Array
 from ..errors import Caution
 from ..fields.field import Field
 from ..fields.sampling.grid_function import GridFunction
 from ..fields.sampling.interpolators import interpolator_for
 from ..fields.space import Space
+from ..fields.survey.aliasing_lines import AliasingLines
 from ..fields.survey.faces import powers_at_faces
 from ..formats.tensor import Tensor
 from ..kronecker.images import images
@@ -264,6 +267,20 @@ class DiscreteProblem:
         out -= self.forcing(time).slab()
         if rate is not None:
             out += self.mass.apply(rate, self.comm)
+
+    @cached_property
+    def aliasing_lines(self) -> AliasingLines:
+        """The lines that measure the errors of sampling a source, by their effect on a solution."""
+        scales, orders = self.problem.scales, self.problem.orders
+        lowest = scales.total_stiffness + abs(scales.reaction)
+
+        def response(k: int, modes: Array) -> Array:
+            axis = self.trial.axes[k]
+            direct = 1 / (lowest + scales.stiffness(k) * (1.0 * modes) ** orders[k])
+            # A mode near the degree breaks a condition, and the mending reaches the whole box.
+            return np.where(modes >= axis.unknowns, axis.row_gain * direct, direct)
+
+        return AliasingLines(self.space, response)
 
     # Between unknowns and fields
 

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Protocol
 
@@ -13,7 +13,7 @@ from .._types import Array
 from ..basis.decay import EPS
 from ..equations.conditions import Constraint
 from ..errors import ProblemError
-from ..fields.box import box_offset
+from ..fields.box import Face, box_offset
 from ..fields.grid import Grid
 from ..fields.pieces.left_out import Locus
 from ..fields.sampling.interpolator import Interpolator
@@ -213,28 +213,33 @@ class Lifting:
         """
         least = 0.0
         for row, face, errors in self._misfits(coefficients):
+            points = self._check_grid.on_face(face).reference
             for locus in left_out:
-                errors = errors * (locus.distances(self._space.box, face.reference) > 1)
+                errors = errors * (locus.distances(self._space.box, points) > 1)
             least = max(least, float(errors.max() / np.abs(row).max(initial=1.0)))
         return least
 
-    def _misfits(self, coefficients: Tensor) -> Iterator[tuple[Array, Grid, Array]]:
-        """For each condition its row, some points of its face, and the errors' sizes there."""
-        space = self._space
-        grid = Grid.scattered(space.box, _CHECK_POINTS, space.comm)
-        # One contraction serves all the faces: along each axis, the points and then the rows.
-        maps = [
-            np.vstack([basis.vandermonde(x), axis.rows])
-            for basis, x, axis in zip(space.bases, grid.reference, self._axes)
+    @cached_property
+    def _check_grid(self) -> Grid:
+        return Grid.scattered(self._space.box, _CHECK_POINTS, self._space.comm)
+
+    @cached_property
+    def _check_maps(self) -> list[Array]:
+        """One contraction that serves all the faces: for each axis its points, then its rows."""
+        return [
+            np.concatenate([basis.vandermonde(x), axis.rows])
+            for basis, x, axis in zip(self._space.bases, self._check_grid.reference, self._axes)
         ]
-        values = coefficients.contracted(maps)
+
+    def _misfits(self, coefficients: Tensor) -> Iterator[tuple[Array, Face, Array]]:
+        """For each condition its row, its face, and the errors' sizes at the check points there."""
+        values = coefficients.contracted(self._check_maps)
         for axis, constraints in enumerate(self._constraints):
             for i, (constraint, data) in enumerate(zip(constraints, self._data[axis])):
-                place = [slice(_CHECK_POINTS)] * space.dim
+                place = [slice(_CHECK_POINTS)] * values.ndim
                 place[axis] = slice(_CHECK_POINTS + i, _CHECK_POINTS + i + 1)
-                face = grid.on_face(constraint.face)
                 wanted: float | Array | None = data.constant
                 if wanted is None:
-                    wanted = data.all_values(face)
+                    wanted = data.all_values(self._check_grid.on_face(constraint.face))
                 errors = values[tuple(place)] - wanted / self._axes[axis].row_scales[i]
-                yield self._axes[axis].rows[i], face, np.abs(errors)
+                yield self._axes[axis].rows[i], constraint.face, np.abs(errors)

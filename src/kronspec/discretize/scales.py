@@ -46,6 +46,12 @@ class Scales:
             changes_sign = np.iscomplexobj(values) or values.min() < 0 < values.max()
             may_cancel = (key in leading or not any(orders)) and changes_sign
             self._sizes[key] = abs(float(mean(np.abs(values))) if may_cancel else self.means[key])
+        self._stiffnesses = [
+            self._sizes.get(pure_orders(k, order, len(box)), 0.0) / side.half_width**order
+            if order
+            else 0.0
+            for k, (order, side) in enumerate(zip(orders, box))
+        ]
 
     def length_factor(self, orders: Orders) -> float:
         """The number by which the box's size divides a derivative."""
@@ -58,9 +64,7 @@ class Scales:
 
     def stiffness(self, axis: int) -> float:
         """The size of the leading term along an axis, or 0 if it has none."""
-        order = self._orders[axis]
-        size = self._sizes.get(pure_orders(axis, order, len(self._box)), 0.0) if order else 0.0
-        return size / self._box[axis].half_width ** order
+        return self._stiffnesses[axis]
 
     @property
     def reaction(self) -> Any:
@@ -95,9 +99,9 @@ class Scales:
     @property
     def unit(self) -> float:
         """The operator's size: the stiffness of its weakest axis, or else its largest term."""
-        sizes = [size for size in map(self.stiffness, range(len(self._box))) if size]
+        sizes = [size for size in self._stiffnesses if size]
         return min(sizes) if sizes else self.largest_term
 
     @property
     def total_stiffness(self) -> float:
-        return sum(map(self.stiffness, range(len(self._box)))) or self.unit
+        return sum(self._stiffnesses) or self.unit

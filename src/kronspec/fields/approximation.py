@@ -16,8 +16,8 @@ from .sampling.grid_function import GridFunction
 from .sampling.interpolators import interpolator_for
 from .sampling.sampler import checked_sampler
 from .space import Space
+from .survey.aliasing_lines import AliasingLines
 from .survey.needed_degree import missed_by_cross, needed_degree
-from .survey.sampling_errors import sampling_errors
 from .survey.search import search
 from .survey.shortfall import shortfall
 
@@ -61,7 +61,7 @@ def approximate(
 
     allowed = max(tol, ATTAINABLE) * scale
     # A mode past the degree counts twice: it is missing, and its alias is there instead.
-    aliased, _ = sampling_errors(sampler, space)
+    aliased, _ = AliasingLines(space).errors(sampler)
     error = float(2 * aliased.sum()) + format_error * scale
     if error > allowed or any(n >= most for n, most in zip(space.degree, finest.degree)):
         # The lines may only have grazed a peak. A polynomial of full degree never comes here.

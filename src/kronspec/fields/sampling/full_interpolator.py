@@ -25,7 +25,7 @@ class Transforms:
     """For each axis of a space, the map from values to coefficients and `then` by a matrix."""
 
     def __init__(self, space: Space, then: Sequence[Matrix]) -> None:
-        self._bases, self._then = space.bases, then
+        self._bases, self.then = space.bases, then
         self.shape = tuple(matrix.shape[0] for matrix in then)
         self.dtype = np.result_type(float, *(matrix.dtype for matrix in then))
         self._prepared: dict[tuple[int, int], PreparedMatrix] = {}
@@ -37,16 +37,18 @@ class Transforms:
 
     def along(self, axis: int, length: int) -> PreparedMatrix:
         """That of an axis, for so many values: 1 if they do not vary."""
-        key = id(self._then[axis]), length  # equal axes share their matrices
+        key = id(self.then[axis]), length  # equal axes share their matrices
         if key not in self._prepared:
             basis = self._bases[axis]
             analysis = basis.analysis() if length > 1 else basis.padded(np.ones((1, 1)))
-            self._prepared[key] = PreparedMatrix(self._then[axis] @ analysis)
+            self._prepared[key] = PreparedMatrix(self.then[axis] @ analysis)
         return self._prepared[key]
 
 
 class FullInterpolator(Interpolator):
     """The interpolator that samples every point, and leaves no error of its own."""
+
+    _latest: Transforms | None = None  # which serves every source of a Solver or a run
 
     def values(self, function: GridFunction) -> Tensor:
         return self.grid.tensor(function(self.grid))
@@ -63,7 +65,9 @@ class FullInterpolator(Interpolator):
             ]
             return self.grid.tensor(np.array(values)).mode_products(maps).mode_products(then)
         if terms is None:
-            transforms = Transforms(space, then)
+            if self._latest is None or self._latest.then is not then:
+                self._latest = Transforms(space, then)
+            transforms = self._latest
             (planes,) = self.streamed(function, transforms)
             local = first_axis_product(transforms.first, planes, space.comm)
             return FullTensor(local, transforms.shape, space.comm)

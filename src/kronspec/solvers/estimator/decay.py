@@ -16,7 +16,6 @@ from ...fields.field import Field
 from ...fields.grid import Grid
 from ...fields.sampling.grid_function import ComputedFunction, GridFunction
 from ...fields.survey.faces import powers_at_faces
-from ...fields.survey.sampling_errors import sampling_errors
 from ...formats.scaling import scaled_norm
 from ..accuracy import ATTAINABLE_TOL, Accuracy
 from .pieces import accuracy_from_tails
@@ -77,7 +76,7 @@ def accuracy_from_decay(
         # Under a condition on a derivative, an error at the degree mostly acts as a flux.
         flux_gain = axis.basis.size / 2 if problem.has_flux_condition(k) else 1
         likely[k] = axis.basis.truncation_error(profile, noise_scale, flux_gain)
-        worst[k] = max(likely[k], _row_gain(axis) * _signal_past_degree(axis, profile, scale))
+        worst[k] = max(likely[k], axis.row_gain * _signal_past_degree(axis, profile, scale))
     allowed = max(ATTAINABLE_TOL, min(solver_error, SOLVER_ROUNDING)) * scale
     allowed /= max(1.0, condition / _ORDINARY_CONDITION)
     aliased, noise = _data_errors(u, discrete, source, eigenvalue)
@@ -89,7 +88,8 @@ def accuracy_from_decay(
             aliased, noise = _data_errors(u, discrete, source, eigenvalue, powers)
             allowed = max(allowed, SOLVER_ROUNDING * scale)  # the rest is measured
     is_decayed = worst + aliased <= allowed
-    if misfit > _row_noise(axes, profiles) + SOLVER_ROUNDING * scale and is_decayed.all():
+    excess = misfit - SOLVER_ROUNDING * scale
+    if excess > 0 and excess > _row_noise(axes, profiles) and is_decayed.all():
         is_decayed[:] = False  # the boundary data has detail that the grid missed
 
     rounding = (TRANSFORM_ROUNDING + box_offset(problem.box) * EPS) * scale
@@ -117,11 +117,6 @@ def accuracy_from_decay(
     )
     accuracy.note_disagreements(lifting.disagreements(scale), problem)
     return accuracy
-
-
-def _row_gain(axis: ConstrainedBasis) -> float:
-    """The most by which a coefficient of size 1 can break one of the axis's conditions."""
-    return float(np.abs(axis.rows).max(initial=1.0))
 
 
 def _row_noise(axes: list[ConstrainedBasis], profiles: list[Array]) -> float:
@@ -160,7 +155,8 @@ def _data_errors(
 
     The equation is first multiplied by any `powers` of the distances from the faces.
     """
-    problem, scales = discrete.problem, discrete.problem.scales
+    problem = discrete.problem
+    assert u._space.shape == discrete.space.shape
     # What is constant adds nothing beyond the degree of u.
     terms: list[tuple[complex, dict[Orders, GridFunction]]] = [
         (1.0, _variable(problem.coefficients))
@@ -183,15 +179,7 @@ def _data_errors(
             result = result * grid.along(k, ((1 + x) / 2) ** low * ((1 - x) / 2) ** high)
         return result
 
-    def response(k: int, modes: Array) -> Array:
-        """The solution's size for a source of size 1 in each mode along axis k."""
-        lowest, order = scales.total_stiffness + abs(scales.reaction), problem.orders[k]
-        axis = discrete.trial.axes[k]
-        direct = 1 / (lowest + scales.stiffness(k) * (1.0 * modes) ** order)
-        # A mode near the degree breaks a condition, and the mending reaches the whole box.
-        return np.where(modes >= axis.unknowns, _row_gain(axis) * direct, direct)
-
-    return sampling_errors(ComputedFunction(defect), u._space, response)
+    return discrete.aliasing_lines.errors(ComputedFunction(defect))
 
 
 def _variable(coefficients: Mapping[Orders, GridFunction]) -> dict[Orders, GridFunction]:

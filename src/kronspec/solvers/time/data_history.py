@@ -7,7 +7,7 @@ import numpy as np
 from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...fields.sampling.grid_function import GridFunction
-from ...fields.survey.sampling_errors import sampling_errors
+from ...fields.survey.aliasing_lines import AliasingLines
 from ...formats.scaling import scaled_norm
 from ...formats.tensor import Tensor
 from ..accuracy import ATTAINABLE_TOL, Accuracy
@@ -106,4 +106,4 @@ class DataHistory:
             is_flux = problem.has_flux_condition(axis) & (modes >= space.degree[axis])
             return np.where(is_flux, _FLUX_SHARE, 1 / (1 + self._duration * rates))
 
-        return sampling_errors(function, space, response)[0]
+        return AliasingLines(space, response).errors(function)[0]
