@@ -30,7 +30,8 @@ _WIDE_BAND, _LONG = 64, 2048
 
 def unfolding(tensor: Array, axis: int) -> Array:
     """The matrix whose columns are the fibres along `axis`."""
-    return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+    order = axis, *range(axis), *range(axis + 1, tensor.ndim)
+    return tensor.transpose(order).reshape(tensor.shape[axis], -1)
 
 
 def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
@@ -41,6 +42,8 @@ def mode_product(tensor: Array, matrix: Matrix, axis: int) -> Array:
     shape = tensor.shape
     before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
     fibres = tensor.reshape(before, shape[axis], after)
+    if is_small(matrix):
+        matrix = dense(matrix)
     if sp.issparse(matrix):
         columns = matrix @ fibres.swapaxes(0, 1).reshape(shape[axis], before * after)
         product = columns.reshape(len(columns), before, after).swapaxes(0, 1)
@@ -65,6 +68,11 @@ def core_products(core: Array, matrices: Sequence[Array | None]) -> Array:
     for axis in sorted(by_axis, key=growth):
         core = mode_product(core, by_axis[axis], axis)
     return core
+
+
+def is_small(matrix: Matrix) -> bool:
+    """Whether a matrix is best applied as one dense GEMM, whatever its structure."""
+    return max(matrix.shape) <= _SMALL_SIZE
 
 
 def dense(matrix: Matrix) -> Array:
@@ -96,7 +104,7 @@ class PreparedMatrix:
         self._difference_step: int | None = None
 
         pieces = None
-        if max(self.shape) > _SMALL_SIZE and self.shape[0] > 0:
+        if not is_small(matrix) and self.shape[0] > 0:
             self._difference_step = difference_step(matrix)
             pieces = band_pieces(matrix)
             if pieces and _entries(pieces) > _WIDE_BAND * self.shape[0] and max(self.shape) < _LONG:

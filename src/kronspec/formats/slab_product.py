@@ -16,7 +16,7 @@ import numpy as np
 from .._types import Array, Comm, Matrix, Shape
 from ..parallel.slabs import Slabs, cache_chunks, redistribute
 from .matrix_structure import column_spans, dense_block
-from .mode_product import PreparedMatrix
+from .mode_product import PreparedMatrix, dense, is_small
 
 Term = tuple[Matrix | None, ...]  # a matrix for each axis, where None is the identity
 
@@ -140,6 +140,10 @@ class SlabProduct:
 
         All processes come to the same answer, since each looks at the halos of all.
         """
+        if self._comm.size == 1 and is_small(matrix):
+            whole, columns = dense(matrix), slice(0, matrix.shape[1])
+            self._strips[id(matrix)] = [_Strip(columns, whole[chunk]) for chunk in self._chunks]
+            return True
         start, stop = column_spans(matrix)
         if max(np.median(stop - start), np.mean(stop - start)) > _MAX_BAND_WIDTH:
             return False
@@ -218,11 +222,13 @@ class SlabProduct:
 
     def _with_halo(self, local: Array) -> list[_Run]:
         """The planes that this process reads: its slab, and any halo below and above it."""
+        runs = [_Run(self._source.owned.start, local)]
+        if self._comm.size == 1:
+            return runs
         held = self._source.blocks()
         other_axes = held[0][1:]
         below = list(map(range, self._read_start, self._source.edges[:-1]))
         above = list(map(range, self._source.edges[1:], self._read_stop))
-        runs = [_Run(self._source.owned.start, local)]
         for halos in (below, above):
             if any(len(halo) > 0 for halo in halos):
                 wanted = [(halo, *other_axes) for halo in halos]

@@ -6,6 +6,7 @@ be lost in the rounding errors of the rough ones.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class InvertedPencil:
     right: Array  # a basis of eigenvectors, in columns, which is real if the pencil is
     left: Array  # the inverse of `right`
 
-    @property
+    @cached_property
     def dominance(self) -> float:
         """The modulus of K's largest eigenvalue over that of the first that is no null mode."""
         descending = np.sort(np.abs(self.eigenvalues))[::-1]
@@ -77,12 +78,12 @@ class InvertedPencil:
             return 0.0
         return float(largest / (_past_null_modes(descending) or _EPS * largest))
 
-    @property
+    @cached_property
     def condition_numbers(self) -> Array:
         """The condition number of each eigenvalue, infinite if the eigenvectors are dependent."""
         with np.errstate(over="ignore", invalid="ignore"):
             products = np.linalg.norm(self.right, axis=0) * np.linalg.norm(self.left, axis=1)
-        return np.nan_to_num(products, nan=np.inf, posinf=np.inf)
+        return np.where(np.isnan(products), np.inf, products)
 
     def diagonal_decomposition(self) -> Decomposition:
         """Return the pencil's diagonal form. A real one has a 2×2 block for each complex pair."""
@@ -110,18 +111,20 @@ class InvertedPencil:
 
     def _pencil_decomposition(self, k_form: Array, right: Array, left: Array) -> Decomposition:
         """Return the pencil's decomposition from left @ K @ right = k_form. Overwrites k_form."""
-        starts_pair = np.diag(k_form, -1) != 0
-        is_real = ~(np.append(starts_pair, False) | np.append(False, starts_pair))
+        (pairs,) = k_form.diagonal(-1).nonzero()
+        is_real = np.ones(len(k_form), bool)
+        is_real[pairs] = is_real[pairs + 1] = False
         # A singular M has infinite eigenvalues. Very large ones do the same job.
-        infinite = np.flatnonzero(is_real & (np.diag(k_form) == 0))
+        (infinite,) = (is_real & (k_form.diagonal() == 0)).nonzero()
         k_form[infinite, infinite] = _EPS**2 * np.abs(k_form).max()
 
-        form = np.linalg.inv(k_form)
+        inverse = np.linalg.inv(k_form)
         # Rounding must leave nothing below the diagonal but the 2×2 blocks.
-        form = np.triu(form) + np.diag(np.where(starts_pair, np.diag(form, -1), 0.0), -1)
+        form = np.triu(inverse)
+        form[pairs + 1, pairs] = inverse[pairs + 1, pairs]
         forward = form @ (left @ self.shifted_inverse)
 
-        diagonal = np.diag(form) - self.shift
+        diagonal = form.diagonal() - self.shift
         # Rounding in a null eigenvalue of a thin axis would swamp the other axes' eigenvalues.
         for k in np.flatnonzero(is_real & (np.abs(diagonal) < _NOISE_SCREEN * abs(self.shift))):
             if abs(diagonal[k]) <= self._rounding_error(forward[k], right[:, k]):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -130,7 +129,7 @@ class LaplaceLikeSolver:
         shape = first.shape[1], *self._slabs.shape[1:]
         whole, by_fibres = planes.reshape(len(planes), *shape[1:]), self._triangular.slabs
         work = Slabs.even(shape, by_fibres.comm).transpose_to(
-            replace(by_fibres, shape=shape), whole
+            by_fibres._replace(shape=shape), whole
         )
         if self._fibre_shifts is not None and not self.dropped:
             self._solve_by_division(work, first, self._fibre_shifts)

@@ -5,7 +5,8 @@ A *plane* is the part of a tensor at one index of an axis, and a *slab* is a run
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -21,8 +22,7 @@ _Part = tuple[slice, ...] | None  # a box within a local array, or None if it is
 _CHUNK_ENTRIES = 2**17
 
 
-@dataclass(frozen=True)
-class Slabs:
+class Slabs(NamedTuple):
     """The layout of a tensor that is cut along one axis into a slab for each process.
 
     Attributes
@@ -45,9 +45,7 @@ class Slabs:
     @classmethod
     def even(cls, shape: Sequence[int], comm: Comm, axis: int = 0) -> "Slabs":
         """Slabs of equal thickness. Planes that are left over go one each to the first slabs."""
-        each, left_over = divmod(shape[axis], comm.size)
-        edges = tuple(process * each + min(process, left_over) for process in range(comm.size + 1))
-        return cls(tuple(shape), comm, axis, edges)
+        return cls(tuple(shape), comm, axis, _even_edges(int(shape[axis]), comm.size))
 
     @property
     def owned(self) -> slice:
@@ -57,7 +55,8 @@ class Slabs:
     @property
     def local_shape(self) -> Shape:
         """The shape of this process's slab."""
-        return _shape_of(self.block(self.comm.rank))
+        owned = self.owned
+        return (*self.shape[: self.axis], owned.stop - owned.start, *self.shape[self.axis + 1 :])
 
     @property
     def thickest(self) -> int:
@@ -86,6 +85,12 @@ class Slabs:
         if not np.may_share_memory(out, local):
             out[...] = local
         return out
+
+
+@lru_cache
+def _even_edges(planes: int, processes: int) -> tuple[int, ...]:
+    each, left_over = divmod(planes, processes)
+    return tuple(process * each + min(process, left_over) for process in range(processes + 1))
 
 
 def cache_chunks(length: int, entries_each: int) -> Iterator[slice]:
