@@ -216,14 +216,15 @@ class DiscreteProblem:
         return rhs, 1.0
 
     def defect(
-        self, u: Field, eigenvalue: complex = 0.0, shift: complex = 0.0
+        self, u: Field, eigenvalue: complex = 0.0, shift: complex = 0.0, fits: bool = False
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The right-hand side and the lift of the equation for the error e of a coarser solution.
 
-        That is (L − shift B) e = f − (L − eigenvalue B) u, where u + e meets the conditions.
+        That is (L − shift B) e = f − (L − eigenvalue B) u, where u + e meets the conditions. If u
+        `fits` them already there is no lift, which spares half of the work.
         """
         coefficients = self.space.transferred(u._tensor, u._space)
-        lift = self.lifting().lift(given=coefficients)
+        lift = [] if fits else self.lifting().lift(given=coefficients)
         format = self.space.format
         terms = format.exact_sum(images(self._negated_on_coefficients(0.0), coefficients))
         if eigenvalue:

@@ -35,6 +35,7 @@ _TYPICAL_ROUNDING = EPS / 4
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
+_NEGLIGIBLE_MISFIT = 1e-4  # of the likely error, of which the solve for it gives no more digits
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
     "breaks or Bounded if the leading coefficient spans over twelve digits. A smooth one may be "
@@ -157,6 +158,12 @@ class StationaryAttempt(ScalarAttempt):
     def _sources(self) -> Sequence[GridFunction]:
         return [self._source.at()]
 
+    def _fits_conditions(self, discrete: DiscreteProblem) -> bool:
+        """Whether the conditions are homogeneous, and met far better than the equation."""
+        if self.problem.weak is not None or discrete.lifting().has_data:
+            return False
+        return self.solutions[0].misfit <= _NEGLIGIBLE_MISFIT * self.accuracy.truncation
+
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         options = error_options(self._options)
         with options.active():
@@ -165,7 +172,10 @@ class StationaryAttempt(ScalarAttempt):
         u = self.solutions[0].field
         is_anew = discrete.is_self_adjoint and discrete.is_laplace_like and finer.entries > _LARGE
         is_anew &= u._tensor.dtype.kind == "f"
-        defect, lift = (discrete.rhs(), discrete.lift()) if is_anew else discrete.defect(u)
+        if is_anew:
+            defect, lift = discrete.rhs(), discrete.lift()
+        else:
+            defect, lift = discrete.defect(u, fits=self._fits_conditions(discrete))
         if discrete.is_singular:
             first_entry = _first_entry(defect)
             defect, unit = discrete.balanced(defect)
