@@ -6,7 +6,7 @@ from functools import partial
 import measure
 import numpy as np
 from one_solve import timed
-from problems import PROBLEMS, density, peaked, permittivity
+from problems import CONDITIONS, PROBLEMS, density, peaked, permittivity
 from threadpoolctl import threadpool_limits
 
 import kronspec as ks
@@ -24,6 +24,7 @@ SOLVES = {
     "Clamped Δ²": ("clamped", 100, "default", 5),
     "Clamped Δ², with no start from lower degrees": ("clamped", 100, "cold", 2),
 }
+SINGULAR = {"poisson": "Poisson", "diffusion": "a of rank two", "clamped": "clamped Δ²"}
 
 
 def against_gemm(name, n, run):
@@ -32,6 +33,15 @@ def against_gemm(name, n, run):
     row = {"job": name, "n": n, "seconds": result["seconds"]}
     row["in G(n)"] = result["seconds"] / min(before, after)
     return row | {key: result[key] for key in ("iterations", "error") if key in result}
+
+
+def with_singular_edges(problem, n):
+    """A solve that no degree resolves, and whose error must therefore be solved for."""
+    warnings.simplefilter("ignore", ks.AccuracyWarning)
+    source = lambda x, y, z: np.exp(x + y * z / 2) * np.cos(2 * z)
+    operator, bc = PROBLEMS[problem][0], CONDITIONS.get(problem)
+    seconds, u = measure.best_time(lambda: ks.solve(operator, source, bc=bc, degree=n), 2)
+    return {"seconds": seconds, "iterations": u.report.iterations}
 
 
 def preconditioner(n):
@@ -56,6 +66,10 @@ def charges():
 if __name__ == "__main__":
     ks.solve(ks.laplacian(), 0)  # loads PETSc's BLAS, so that the limit below reaches it
     jobs = [(name, job[1], partial(timed, *job)) for name, job in SOLVES.items()]
+    jobs += [
+        (f"Singular edges: {name}", 100, partial(with_singular_edges, problem, 100))
+        for problem, name in SINGULAR.items()
+    ]
     jobs += [
         ("One application of the PC", 256, partial(preconditioner, 256)),
         ("A field of degree 100 at 200,000 scattered points", 256, partial(evaluation, 200_000)),
