@@ -171,6 +171,15 @@ def test_scalar_callables_work():
     assert u(0.5, 0.5) == pytest.approx(1, abs=1e-13)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("case", [cases.POISSON, cases.RANK_TWO_DIFFUSION], ids=["direct", "gmres"])
+def test_data_whose_square_is_out_of_range_is_solved_and_checked(case, unit):
+    u = ks.solve(case.operator, lambda *p: unit * case.source(*p), degree=24)
+    assert case.error(u / unit) < 1e-12
+    assert u.report.resolved
+    assert 0 < u.report.residual < 1e-11
+
+
 @pytest.mark.parametrize("format", ["full", "tucker"])
 @pytest.mark.parametrize(
     ("size", "unit"), [(1e-6, 1), (1e6, 1), (1, 1e-100), (1, 1e100), (1e-6, 1e100)]

@@ -164,6 +164,7 @@ class KSPSolver(LinearSolver):
                 unit = power_of_two_near(right.norm())
                 b.scale(1 / unit)
                 x.scale(1 / unit)
+                b.stateIncrease()  # or PETSc would scale its cached norm, which may be 0 or inf
                 size = b.norm()
             self._run_ksp(b, x, has_guess=guess is not None and size > 0)
             method, iterations = krylov.describe(self.ksp), self._choice.iterations
