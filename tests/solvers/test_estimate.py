@@ -148,6 +148,11 @@ def test_an_error_that_cannot_be_computed_is_never_called_resolved():
         assert not cases.HIGH_CONTRAST.solve(degree=16, tol=1e-3).report.resolved
 
 
+def test_an_error_that_cannot_be_computed_is_told_of_at_a_fixed_degree():
+    with options(error_ksp_max_it=1), pytest.warns(ks.AccuracyWarning, match="not be computed"):
+        cases.HIGH_CONTRAST.solve(degree=16)
+
+
 def eigenfunction_error(u, exact):
     """Against a function of the unit interval, of either sign, scaled to unit norm."""
     nodes, weights = np.polynomial.legendre.leggauss(200)

@@ -14,7 +14,7 @@ from ..fields.box import MAX_GRID_DIMENSION
 from ..fields.pieces.left_out import MARGIN, Locus, in_words
 
 ATTAINABLE_TOL = 40 * EPS  # a smaller tolerance is read as this one
-_GROSS_ERROR = 1e-3  # no one who fixes a degree means to get fewer digits than this
+GROSS_ERROR = 1e-3  # no one who fixes a degree means to get fewer digits than this
 
 
 @dataclass
@@ -176,7 +176,7 @@ class Accuracy:
             return
         elif self.solver > self.estimate / 2:
             warn_inaccurate(f"the linear solver stopped short of tol = {tol:g}: {reached}")
-        elif must_meet_tol or self.relative > _GROSS_ERROR:
+        elif must_meet_tol or self.relative > GROSS_ERROR:
             if self.rounding > self.estimate / 2:
                 doubts = ""  # none of them is to blame
                 cause = "the problem is ill-conditioned, and rounding error is in the way"

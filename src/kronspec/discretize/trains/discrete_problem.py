@@ -15,7 +15,7 @@ from ...parallel.collective import from_root
 from ..trial_space import TrialSpace
 from .axis import TrainAxis
 from .lifting import BoundaryData
-from .problem import DATA_SHARE, TrainProblem
+from .problem import TrainProblem
 from .symbol import Symbol
 
 T = TypeVar("T")
@@ -76,7 +76,7 @@ class DiscreteTrainProblem:
     @cached_property
     def forcing(self) -> TensorTrain:
         """The Chebyshev coefficients of the source, less the operator applied to the lift."""
-        tol = DATA_SHARE * self.problem.tol
+        tol = self.problem.interpolation_tol
         source = self.problem.source.interpolant(self.space.degree, tol).train
         if self.lift is None:
             return resized(source, self.space.shape)

@@ -18,7 +18,7 @@ from ...formats.trains.train import TensorTrain, train_sum
 from ...parallel.collective import from_root
 from ...parallel.messages import broadcast
 from .axis import TrainAxis
-from .problem import DATA_SHARE, TrainProblem
+from .problem import TrainProblem
 
 # Values that more than so many faces share are first tried on the whole box, up to this rank
 # and this degree.
@@ -44,7 +44,7 @@ class BoundaryData:
     least_scale = 0.0
 
     def __init__(self, problem: TrainProblem) -> None:
-        self._problem, self._tol = problem, DATA_SHARE * problem.tol
+        self._problem = problem
         listed = [data for own in problem.boundary for data in own]
         self._given = [data for data in listed if data.constant != 0]
         # The faces whose values one function on the whole box gives, and that function.
@@ -57,6 +57,10 @@ class BoundaryData:
         if len(faces := max(alike.values(), key=len, default=[])) > _MANY_FACES:
             with suppress(ProblemError):
                 self._share(faces)
+
+    @property
+    def _tol(self) -> float:
+        return self._problem.interpolation_tol
 
     @cached_property
     def disagreements(self) -> list[tuple[str, str]]:

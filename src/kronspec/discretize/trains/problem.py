@@ -25,7 +25,7 @@ from ..operator_checks import orders_of, outline, require_lower_orders
 from .ellipticity import check_ellipticity
 from .symbol import Symbol
 
-DATA_SHARE = 1 / 10  # of the tolerance, for the interpolation of each piece of data
+_DATA_SHARE = 1 / 10  # of the tolerance, for the interpolation of each piece of data
 _HIGHEST_DEGREE = 4096  # where the dense matrices of one axis take minutes
 
 
@@ -43,6 +43,8 @@ class TrainProblem:
         The coefficients of L and of B. The second is None if there is no B.
     sign : float
         That of the high eigenvalues: 1 for −Δ and for Δ².
+    data_tol : float
+        The tolerance that the source and the boundary data are for. A solver may lower it.
     source : TrainData
     boundary : list of list of TrainData
         That of each constraint.
@@ -57,6 +59,7 @@ class TrainProblem:
     ) -> None:
         self.box, self.comm, self.dim = request.box, request.comm, len(request.box)
         self.finest, self.tol = request.space(request.max_degree), request.tol
+        self.data_tol = request.tol
         self.cautions: list[Caution] = []
         with collective_errors(self.comm):
             self.orders = orders_of(operator, self.dim, "L")
@@ -80,6 +83,11 @@ class TrainProblem:
         self.sign = from_root(self.comm, check)
         self.source = self.data(source, "the source")
         self.boundary = [[self._on_face(c) for c in own] for own in self.constraints]
+
+    @property
+    def interpolation_tol(self) -> float:
+        """The relative error that is allowed in the source, and in each face's data."""
+        return _DATA_SHARE * self.data_tol
 
     def data(self, data: Any, label: str) -> TrainData:
         """Some data on the whole box."""

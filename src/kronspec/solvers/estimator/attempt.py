@@ -15,7 +15,7 @@ from ...fields.pieces.left_out import MARGIN, in_words
 from ...fields.pieces.tails import largest_value
 from ...fields.report import Report
 from ...fields.space import Space
-from ..accuracy import Accuracy
+from ..accuracy import GROSS_ERROR, Accuracy
 from . import pieces
 from .decay import SOLVER_ROUNDING
 from .finer_space import Surveyed, finer_spaces
@@ -102,7 +102,7 @@ class Attempt(ABC):
             return
         spaces, is_suspect = self._finer_spaces()
         if not spaces:
-            self._leave_unconfirmed("a finer space does not fit in memory")
+            self._leave_unconfirmed("a finer space does not fit in memory", self.tol)
             return
         sizes = np.zeros(len(self.solutions))
         try:
@@ -110,7 +110,8 @@ class Attempt(ABC):
                 pairs = zip(self.solutions, self._errors_on(finer), strict=True)
                 sizes += [self._size_of(error, solution, finer) for solution, error in pairs]
         except ConvergenceError as failure:
-            self._leave_unconfirmed(f"on a finer space {failure}")
+            # That bodes ill for the guess, and even a user who has fixed the degree must hear.
+            self._leave_unconfirmed(f"on a finer space {failure}", max(self.tol, GROSS_ERROR))
             return
         for solution, size in zip(self.solutions, sizes):
             scale, guessed = self._largest_value(solution), solution.accuracy
@@ -148,12 +149,12 @@ class Attempt(ABC):
         """The share of the error that a finer space is known to leave."""
         return 0.0
 
-    def _leave_unconfirmed(self, reason: str) -> None:
-        """Keep the figures from decay, but never let them pass for resolved."""
+    def _leave_unconfirmed(self, reason: str, tol: float) -> None:
+        """Keep the figures from decay, but never let them pass for an error below `tol`."""
         doubt = f"the error could not be computed, and is a guess from decay, since {reason}"
         for solution in self.solutions:
             accuracy = solution.accuracy
-            severity = Severity.VOIDS if accuracy.meets(self.tol) else Severity.EXPLAINS
+            severity = Severity.VOIDS if accuracy.meets(tol) else Severity.EXPLAINS
             cautions = [*accuracy.cautions, Caution(doubt, severity)]
             solution.accuracy = replace(accuracy, is_final=True, cautions=cautions)
 

@@ -23,6 +23,8 @@ from .pieces import accuracy_from_tails
 # What the transforms of a solve leave, relative to the solution: a rounding for each of the
 # source's, the two of the solver's, and the change of basis.
 TRANSFORM_ROUNDING = 4 * EPS
+# Of the worst case that a solve's amplification allows, rounding reaches about this share.
+TYPICAL_ROUNDING = EPS / 4
 # A solver's own measure of its error is believed up to this, which is far below the default
 # tolerance. A larger one is measured again in the maximum norm.
 SOLVER_ROUNDING = 2e-13

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...basis.decay import EPS
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
 from ...errors import ConvergenceError, ProblemError
@@ -15,11 +14,12 @@ from ...fields.space import Space
 from ...formats.tensor import Tensor
 from ...kronecker.images import images
 from ...kronecker.operators import Pinned
+from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ...petsc.runtime import PETSc
 from ..discretization import discretize
 from ..estimator.attempt import Solution
-from ..estimator.decay import accuracy_from_decay
+from ..estimator.decay import TYPICAL_ROUNDING, accuracy_from_decay
 from ..estimator.error_solver import error_options, error_solver
 from ..estimator.finer_space import FINER_TOL_SHARE, Surveyed
 from ..estimator.scalar_attempt import ScalarAttempt
@@ -28,10 +28,9 @@ from .compatibility import incompatibility
 from .ksp_solver import KSPSolver
 from .linear_solver import LinearSolution, LinearSolver
 from .low_rank_solver import LOW_RANK_ERROR_TOL, LowRankSolver
+from .magnification import tightened
 from .resonance import refuse_resonance
 
-# Of the worst case that a solve's amplification allows, rounding reaches about this share.
-_TYPICAL_ROUNDING = EPS / 4
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
@@ -53,10 +52,14 @@ class StationaryDriver:
 
     def __init__(self, problem: Problem, space: Space, tol: float, options: SolverOptions) -> None:
         self._problem, self._tol, self._options = problem, tol, options
-        self.discrete = discretize(problem, space, tol, options)
-        self._lifting = self.discrete.lifting()
+        self._set_up(space, tol)
+
+    def _set_up(self, space: Space, data_tol: float) -> None:
+        discrete = discretize(self._problem, space, data_tol, self._options)
+        lifting = discrete.lifting()
         kind = LowRankSolver if space.format.is_low_rank else KSPSolver
-        self.linear_solver: LinearSolver = kind(self.discrete, tol, options)
+        self.linear_solver: LinearSolver = kind(discrete, self._tol, self._options)
+        self.discrete, self._lifting, self._data_tol = discrete, lifting, data_tol
 
     def rhs(self) -> list[Tensor]:
         with PETSc.Log.Event("KronRHS"):
@@ -90,7 +93,21 @@ class StationaryDriver:
                 attempt.note_imbalance(
                     (first_entry - _first_entry(image)) / unit, first_entry / unit
                 )
+        if self._takes_data_again(linear, attempt.accuracy.scale):
+            return self.solve(linear.unknowns)
         return attempt, linear.unknowns
+
+    def _takes_data_again(self, linear: LinearSolution, scale: float) -> bool:
+        """Whether the solve has magnified its data's truncation, which is then made finer."""
+        space, source = self.discrete.space, self.discrete.source
+        if not space.format.is_low_rank or not scale:
+            return False
+        magnification = max(linear.rhs_norm / linear.lowest / scale, linear.amplification)
+        data_tol = broadcast(space.comm, tightened(self._data_tol, self._tol, magnification))
+        if data_tol is not None:
+            self._set_up(space, data_tol)
+            self.discrete.source = source
+        return data_tol is not None
 
     def _attempt(self, linear: LinearSolution) -> "StationaryAttempt":
         discrete, u = self.discrete, self.field(linear.unknowns)
@@ -106,11 +123,11 @@ class StationaryDriver:
         if linear.lowest_error:
             accuracy.add_truncation(linear.lowest_error * accuracy.scale / discrete.space.dim)
         # Rounding in the operator's eigenvalues, and in the right-hand side.
-        accuracy.rounding += _TYPICAL_ROUNDING * linear.amplification * accuracy.scale
+        accuracy.rounding += TYPICAL_ROUNDING * linear.amplification * accuracy.scale
         if self._problem.weak is None:  # a weak form's is measured, and has other units
-            accuracy.rounding += _TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
+            accuracy.rounding += TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
         solution = Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
-        return StationaryAttempt(discrete, solution, self._tol, self._options)
+        return StationaryAttempt(discrete, solution, self._tol, self._data_tol, self._options)
 
     def close(self) -> None:
         self.linear_solver.destroy()
@@ -120,13 +137,18 @@ class StationaryAttempt(ScalarAttempt):
     """A solution of L u = f, whose error solves L e = f − L u."""
 
     def __init__(
-        self, discrete: DiscreteProblem, solution: Solution, tol: float, options: SolverOptions
+        self,
+        discrete: DiscreteProblem,
+        solution: Solution,
+        tol: float,
+        data_tol: float,
+        options: SolverOptions,
     ) -> None:
         vectors = DIRECT_VECTORS if discrete.is_laplace_like else ITERATIVE_VECTORS
         super().__init__(
             discrete.problem, discrete.space, [solution], tol, vectors + _ERROR_VECTORS
         )
-        self._source = discrete.source
+        self._source, self._finer_tol = discrete.source, FINER_TOL_SHARE * data_tol
         self._options = options
         is_weak = discrete.problem.weak is not None  # only then can rounding be so large
         self.is_direct = is_weak and discrete.is_laplace_like and solution.iterations == 1
@@ -167,7 +189,7 @@ class StationaryAttempt(ScalarAttempt):
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         options = error_options(self._options)
         with options.active():
-            discrete = discretize(self.problem, finer, FINER_TOL_SHARE * self.tol, options)
+            discrete = discretize(self.problem, finer, self._finer_tol, options)
         discrete.source = self._source
         u = self.solutions[0].field
         is_anew = discrete.is_self_adjoint and discrete.is_laplace_like and finer.entries > _LARGE

@@ -19,6 +19,7 @@ from ...kronecker.operators import (
     LinearCombination,
     kronecker_terms,
 )
+from ...laplace.inverse import RESONANT_GAP
 from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
 from ...laplace.settings import METHODS
 from ...parallel import status
@@ -73,7 +74,7 @@ class LowRankSolver(LinearSolver):
             discrete.is_singular,
         )
         self._goal = max(_CHANGE_SHARE * tol, _ROUNDING_CHANGE)
-        self._is_laplace_like = system.is_laplace_like
+        self._is_laplace_like, self._unit = system.is_laplace_like, discrete.problem.scales.unit
         method = options.choice("pc_laplace_method", METHODS)
         self._projection = ProjectionSolver(system, method, discrete.comm)
 
@@ -92,6 +93,9 @@ class LowRankSolver(LinearSolver):
         residual = from_root(comm, self._projection.residual(right, best.solution).norm) / size
         # A step may be small because it failed, and then the residual tells.
         from_residual = residual / max(self._space.degree) ** 2 / _RESIDUAL_GAIN
+        if self._is_laplace_like and best.gap < RESONANT_GAP:
+            # The other modes, which make up the residual, are so much smaller than the solution.
+            from_residual /= min(max(self._unit * best.norm / size, 1.0), 1 / best.gap)
         error = max(best.change / 2, best.truncation_error, from_residual)
         allowed = self._tol if ksp.is_spent else max(_STALLED_ERROR, self._tol)
         if error > allowed:

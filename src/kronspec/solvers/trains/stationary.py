@@ -9,7 +9,7 @@ import numpy as np
 from ..._types import Array, Shape
 from ...basis.decay import EPS
 from ...discretize.trains.discrete_problem import DiscreteTrainProblem
-from ...discretize.trains.problem import DATA_SHARE, TrainProblem
+from ...discretize.trains.problem import TrainProblem
 from ...errors import ConvergenceError, ProblemError
 from ...fields.field import Field
 from ...fields.request import Request
@@ -26,9 +26,11 @@ from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from ..accuracy import Accuracy
 from ..estimator.attempt import Solution
+from ..estimator.decay import TYPICAL_ROUNDING
 from ..estimator.error_solver import error_options
 from ..stationary.compatibility import INCOMPATIBLE
 from ..stationary.core_solver import refuse_full_format_options
+from ..stationary.magnification import tightened
 from ..stationary.resonance import refuse_resonance
 from .attempt import TrainAttempt, TrainDriver
 from .local_ksp import LocalKSP
@@ -39,13 +41,17 @@ _IMBALANCE_MARGIN, _IMBALANCE_NOISE = 10, 1e3 * EPS
 
 
 class _Solved(NamedTuple):
-    """The samples of a trial function, how it was found, and the solver's relative error."""
+    """The samples of a trial function, how it was found, and the solver's relative error.
+
+    `lowest` is about the modulus of the least eigenvalue that is not null.
+    """
 
     samples: TensorTrain
     method: str
     is_direct: bool
     iterations: int
     error: float
+    lowest: float
     imbalance: complex = 0.0
 
 
@@ -74,7 +80,7 @@ class _StationaryDriver(TrainDriver):
         return [*self.problem.needs, *(data.needed_degree for data in self._interpolants(limit))]
 
     def _interpolants(self, limit: Shape) -> list[Interpolant]:
-        source = self.problem.source.interpolant(limit, DATA_SHARE * self.problem.tol)
+        source = self.problem.source.interpolant(limit, self.problem.interpolation_tol)
         return [source, *self._boundary.interpolants(limit).values()]
 
     def _solutions(self, tol: float) -> list[Solution]:
@@ -86,10 +92,28 @@ class _StationaryDriver(TrainDriver):
         given = self._interpolants(space.degree)
         needs = [*self.problem.needs, *([0 if ok else None for ok in d.is_decayed] for d in given)]
         accuracy = self.accuracy(u, needs, solved.error)
+        if self._takes_data_again(given[0], solved.lowest, accuracy.scale):
+            return self._solutions(tol)
+        # Rounding in the source, of which the lowest mode has its share.
+        source = min(from_root(space.comm, given[0].train.norm), given[0].scale)
+        accuracy.rounding += TYPICAL_ROUNDING * source / solved.lowest
         data = [one for one in given if all(one.is_decayed)]
         accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
         accuracy.disagreements = self._boundary.disagreements
         return [Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)]
+
+    def _takes_data_again(self, source: Interpolant, lowest: float, scale: float) -> bool:
+        """Whether the solve has magnified its data's truncation, which is then made finer."""
+        problem, space, forcing = self.problem, self.discrete.space, self.discrete.forcing
+
+        def finer_tol() -> float | None:
+            size = max(source.scale, forcing.norm())
+            return tightened(problem.data_tol, problem.tol, size / lowest / scale if scale else 1)
+
+        if (data_tol := from_root(space.comm, finer_tol)) is not None:
+            problem.data_tol = data_tol
+            self.discrete = self.discretized(space)
+        return data_tol is not None
 
     def references_on(self, finer: Space, attempt: TrainAttempt, tol: float) -> list[TensorTrain]:
         discrete = self.discretized(finer)
@@ -165,7 +189,7 @@ class _StationaryDriver(TrainDriver):
         if found is None:
             return None
         method = f"direct (sum of {found[1]} exponentials)"
-        return _Solved(found[0], method, True, 1, tol, imbalance)
+        return _Solved(found[0], method, True, 1, tol, inverse.lowest, imbalance)
 
     def _by_sweeps(
         self,
@@ -197,7 +221,10 @@ class _StationaryDriver(TrainDriver):
         samples = discrete.samples(
             unknowns.truncated(TRUNCATION_SHARE * tol * max(unknowns.norm(), solver.least_norm))
         )
-        solved = _Solved(samples, method, False, solver.iterations, max(change, tol), imbalance)
+        # The image of the smoothest trial function is small if there is a nearly free level.
+        lowest = TensorTrain([matrix[:, :, 0] for matrix in matrices]).norm()
+        error = max(change, tol)
+        solved = _Solved(samples, method, False, solver.iterations, error, lowest, imbalance)
         return solved, unknowns
 
     def require_balance(self, accuracy: Accuracy) -> None:
