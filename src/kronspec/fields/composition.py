@@ -20,7 +20,7 @@ from ..parallel.messages import broadcast
 from .extrema import Extremum, Place, greatest, least
 from .field import Field
 from .grid import Grid
-from .pointwise import KnownValue, Pointwise, resolved
+from .pointwise import KnownValue, PointwiseData, resolved
 from .space import Space
 
 _ROUNDING = 100 * EPS  # a value this small beside a field's largest cannot be told from zero
@@ -45,7 +45,7 @@ def composed(function: Callable[..., Any], operands: Sequence[Any], label: str) 
             *(np.clip(v, *ranges[k]) if k in ranges else v + 0 for k, v in enumerate(values))
         )
 
-    data, known = Pointwise(clipped, operands, space), []
+    data, known = PointwiseData(clipped, operands, space), []
     for k, found in extrema.items():
         for side, (_, place) in enumerate(found):
             values = [_value(a, place) if isinstance(a, Field) else a for a in operands]
@@ -123,7 +123,7 @@ def _range(low: Extremum, high: Extremum) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
-def _advice(data: Pointwise, values: Sequence[Any]) -> str:
+def _advice(data: PointwiseData, values: Sequence[Any]) -> str:
     """A hint for a value that is not finite, if it would be for complex operands."""
     try:
         is_cured = np.isfinite(data._of([np.complex128(value) for value in values]))
@@ -132,7 +132,7 @@ def _advice(data: Pointwise, values: Sequence[Any]) -> str:
     return ". For a complex result, make the field complex: u + 0j" if is_cured else ""
 
 
-def _noise(data: Pointwise, operands: Sequence[Any], space: Space, size: float) -> float:
+def _noise(data: PointwiseData, operands: Sequence[Any], space: Space, size: float) -> float:
     """The usual change in the result, beside its size, that the fields' rounding errors make."""
     grid = Grid.scattered(space.box, _NOISE_POINTS, space.comm)
     fields = {k: a for k, a in enumerate(operands) if isinstance(a, Field)}

@@ -32,7 +32,7 @@ _FIRST_DEGREE = 20
 _MISS = 1e5
 
 
-class Pointwise(TensorData):
+class PointwiseData(TensorData):
     """A NumPy function of numbers and of fields on one box, as data."""
 
     def __init__(self, function: Callable[..., Any], operands: Sequence[Any], space: Space) -> None:
@@ -74,7 +74,7 @@ class KnownValue(NamedTuple):
 
 
 def resolved(
-    data: Pointwise, label: str, noise: float = 0.0, known: Sequence[KnownValue] = ()
+    data: PointwiseData, label: str, noise: float = 0.0, known: Sequence[KnownValue] = ()
 ) -> tuple[Space, Tensor]:
     """The interpolant to rounding error, or to a relative `noise` in the values. Collective.
 

@@ -9,7 +9,7 @@ from ...formats.trains.train import TensorTrain
 from ...formats.tucker_sum import require_low_rank
 from ...parallel.collective import from_root
 from ..field import Field
-from ..pointwise import Pointwise
+from ..pointwise import PointwiseData
 from ..space import Space
 from .interpolation import interpolate_train, space_of
 from .values import multiplied, summed
@@ -48,5 +48,5 @@ def composed_trains(function: Callable[..., Any], operands: Sequence[Any], label
     space = reduce(Space.joined, (a._space for a in operands if isinstance(a, Field)))
     most = space.format.default_max_degree(space.dim)
     finest = space.with_degree([max(most, 2 * n) for n in space.degree])
-    data = Pointwise(function, operands, space)
+    data = PointwiseData(function, operands, space)
     return Field(*interpolate_train(data, finest, _TOL, False, True, label)[:2])

@@ -23,7 +23,7 @@ from ...equations.operators import Operator
 from ...fields.box import axis_name
 from ...fields.field import Field
 from ...fields.grid import Grid
-from ...fields.pointwise import Pointwise, resolved
+from ...fields.pointwise import PointwiseData, resolved
 from ...fields.sampling.data import Data
 from ...fields.sampling.interpolators import interpolator_for
 from ...fields.sampling.sampler import Sampler
@@ -126,7 +126,7 @@ class Scaling:
         """The eigenfunction u = exp(φ) v, whose error is that of v times the largest exp(φ)."""
         v, accuracy, label = solution.field, solution.accuracy, "an eigenfunction"
         space = v._space.joined(self._exponent._space)
-        product = Pointwise(lambda phi, v: np.exp(phi) * v, [self._exponent, v], space)
+        product = PointwiseData(lambda phi, v: np.exp(phi) * v, [self._exponent, v], space)
         peak = Field(*resolved(product, label, _ROUGHLY))._largest_value()
         noise = min(EPS * accuracy.scale / peak, _ROUGHLY)
         u, lost = Field(*resolved(product, label, noise)), 0.0
