@@ -109,8 +109,6 @@ def term(size: int, order: int, basis: int, series: Array | None = None) -> Matr
     The product is interpolated at the `size` Chebyshev points, as the source is. The two
     aliasing errors then cancel, and a polynomial solution is exact for any coefficient.
     """
-    if order == 0 and series is None:
-        return conversion(size, 0, basis)
     matrix = differentiation(size, order)
     if series is not None:
         matrix = _aliased(multiplication(series, size, order) @ matrix, order)
