@@ -19,6 +19,10 @@ class ProblemError(ValueError):
     """The problem is ill-posed, malformed or not supported."""
 
 
+class RankLimitError(ProblemError):
+    """Data or a solution needs a higher rank than its format allows."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver failed, and there is no answer to return."""
 

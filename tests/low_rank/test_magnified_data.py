@@ -1,4 +1,6 @@
-"""A small eigenvalue magnifies what a low-rank format drops. The references are closed forms."""
+"""A small eigenvalue magnifies what a low-rank format drops. The references are closed forms,
+or the full format.
+"""
 
 import cases
 import numpy as np
@@ -50,6 +52,24 @@ def test_a_train_reports_the_rounding_that_the_lowest_mode_magnifies():
     with pytest.warns(ks.AccuracyWarning, match="rounding error is in the way"):
         u = ks.solve(-ks.laplacian(2) + WEAK, source, bc=ks.Neumann(0), box=SQUARE, format="tt")
     assert cases.error(u, lambda x, y: 1e-7 + wave(x, y)) < 30 * u.report.error_estimate < 1e-6
+
+
+def kinked(reaction, format):
+    """The solution for a source whose rank grows fast with the digits, and its error."""
+    L, source = -ks.laplacian(2) + reaction, lambda x, y: (x + y) * abs(x + y)
+    keywords = {"bc": ks.Neumann(0), "box": [(-1, 1)] * 2, "degree": 200, "tol": 1e-3}
+    u, full = (ks.solve(L, source, format=one, **keywords) for one in (format, "full"))
+    return u, cases.error(u, full)
+
+
+@pytest.mark.processes(2)
+@formats
+def test_data_whose_rank_allows_no_finer_look_is_still_solved_for(format):
+    u, error = kinked(1, format)
+    assert u.report.resolved
+    assert error / 3 < u.report.error_estimate < 10 * error
+    with pytest.warns(ks.AccuracyWarning, match="magnifies what the format drops"):
+        assert not kinked(WEAK, format)[0].report.resolved
 
 
 def near_resonance(gap, **keywords):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._types import Array, Comm
-from ..errors import ProblemError
+from ..errors import RankLimitError
 from ..parallel.collective import from_root
 from .mode_product import unfolding
 from .scaling import scaled_norm
@@ -110,9 +110,9 @@ def tucker_from_root(comm: Comm, job: Callable[[], Tucker]) -> Tucker:
 
 
 def require_low_rank(ranks: Sequence[int], limit: int, what: str) -> None:
-    """Raise ProblemError, which calls the tensor `what`, if a rank is above the limit."""
+    """Raise RankLimitError, which calls the tensor `what`, if a rank is above the limit."""
     if max(ranks) > limit:
-        raise ProblemError(
+        raise RankLimitError(
             f"{what} is not of low rank: its ranks {tuple(ranks)} pass the limit of {limit} "
             "(-kronspec_max_rank). Use a larger tol if the call has one or, in up to three "
             "dimensions, the full format, format='full'"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._types import Array, Shape
 from ...basis.pieces.piecewise import PiecewiseBasis
-from ...errors import Caution, ConvergenceError, Severity
+from ...errors import Caution, ConvergenceError, RankLimitError, Severity
 from ...fields.field import Field
 from ...fields.pieces.left_out import MARGIN, in_words
 from ...fields.pieces.tails import largest_value
@@ -109,7 +109,7 @@ class Attempt(ABC):
             for finer in spaces:
                 pairs = zip(self.solutions, self._errors_on(finer), strict=True)
                 sizes += [self._size_of(error, solution, finer) for solution, error in pairs]
-        except ConvergenceError as failure:
+        except (ConvergenceError, RankLimitError) as failure:
             # That bodes ill for the guess, and even a user who has fixed the degree must hear.
             self._leave_unconfirmed(f"on a finer space {failure}", max(self.tol, GROSS_ERROR))
             return

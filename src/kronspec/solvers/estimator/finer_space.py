@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._types import Array, Shape
-from ...errors import Severity
+from ...errors import RankLimitError, Severity
 from ...fields.box import Face
 from ...fields.sampling.grid_function import GridFunction
 from ...fields.space import Space
@@ -67,7 +67,10 @@ def _data_degrees(space: Space, accuracy: Accuracy, data: Sequence[Surveyed]) ->
     needs = [0.0] * space.dim
     for function, face in data:
         if function.constant is None:
-            found = needed_degree(function, space.with_degree(reach), tol, face)
+            try:
+                found = needed_degree(function, space.with_degree(reach), tol, face)
+            except RankLimitError:
+                return [math.inf] * space.dim
             found = apart_from_poles(found, function, space)
             needs = [math.inf if n is None else max(n, need) for n, need in zip(found, needs)]
     return needs

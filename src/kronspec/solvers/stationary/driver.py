@@ -6,7 +6,7 @@ import numpy as np
 
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
-from ...errors import ConvergenceError, ProblemError
+from ...errors import ConvergenceError, ProblemError, RankLimitError
 from ...fields.box import volume
 from ...fields.field import Field
 from ...fields.sampling.grid_function import GridFunction
@@ -28,12 +28,13 @@ from .compatibility import incompatibility
 from .ksp_solver import KSPSolver
 from .linear_solver import LinearSolution, LinearSolver
 from .low_rank_solver import LOW_RANK_ERROR_TOL, LowRankSolver
-from .magnification import tightened
+from .magnification import COARSE_DATA, tightened
 from .resonance import refuse_resonance
 
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
+_ROUGH_DATA_SHARE = 1 / 5  # for an error, of data whose rank grows too fast for FINER_TOL_SHARE
 _NEGLIGIBLE_MISFIT = 1e-4  # of the likely error, of which the solve for it gives no more digits
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
@@ -55,11 +56,12 @@ class StationaryDriver:
         self._set_up(space, tol)
 
     def _set_up(self, space: Space, data_tol: float) -> None:
+        self._data_tol = data_tol
         discrete = discretize(self._problem, space, data_tol, self._options)
         lifting = discrete.lifting()
         kind = LowRankSolver if space.format.is_low_rank else KSPSolver
         self.linear_solver: LinearSolver = kind(discrete, self._tol, self._options)
-        self.discrete, self._lifting, self._data_tol = discrete, lifting, data_tol
+        self.discrete, self._lifting = discrete, lifting
 
     def rhs(self) -> list[Tensor]:
         with PETSc.Log.Event("KronRHS"):
@@ -71,9 +73,24 @@ class StationaryDriver:
 
     def solve(self, guess: Tensor | None = None) -> tuple["StationaryAttempt", Tensor]:
         """The attempt for the discrete problem's source, and its unknowns."""
+        try:
+            attempt, linear = self._solve_once(guess)
+            while (data_tol := self._finer_data_tol(linear, attempt.accuracy.scale)) is not None:
+                self._take_data_again(data_tol)
+                attempt, linear = self._solve_once(linear.unknowns)
+        except RankLimitError:
+            if self._data_tol == self._tol:
+                raise
+            self._take_data_again(self._tol)
+            attempt, linear = self._solve_once(guess)
+            if self._finer_data_tol(linear, attempt.accuracy.scale) is not None:
+                attempt.accuracy.cautions = [*attempt.accuracy.cautions, COARSE_DATA]
+        return attempt, linear.unknowns
+
+    def _solve_once(self, guess: Tensor | None) -> tuple["StationaryAttempt", LinearSolution]:
         if (linear := self.linear_solver.shortcut()) is not None:
             with PETSc.Log.Event("KronReport"):
-                return self._attempt(linear), linear.unknowns
+                return self._attempt(linear), linear
         discrete, rhs = self.discrete, self.rhs()
         if discrete.is_singular:
             first_entry = _first_entry(rhs)
@@ -93,21 +110,20 @@ class StationaryDriver:
                 attempt.note_imbalance(
                     (first_entry - _first_entry(image)) / unit, first_entry / unit
                 )
-        if self._takes_data_again(linear, attempt.accuracy.scale):
-            return self.solve(linear.unknowns)
-        return attempt, linear.unknowns
+        return attempt, linear
 
-    def _takes_data_again(self, linear: LinearSolution, scale: float) -> bool:
-        """Whether the solve has magnified its data's truncation, which is then made finer."""
-        space, source = self.discrete.space, self.discrete.source
+    def _finer_data_tol(self, linear: LinearSolution, scale: float) -> float | None:
+        """The tolerance that the data needs, if the solve has magnified its truncation too much."""
+        space = self.discrete.space
         if not space.format.is_low_rank or not scale:
-            return False
+            return None
         magnification = max(linear.rhs_norm / linear.lowest / scale, linear.amplification)
-        data_tol = broadcast(space.comm, tightened(self._data_tol, self._tol, magnification))
-        if data_tol is not None:
-            self._set_up(space, data_tol)
-            self.discrete.source = source
-        return data_tol is not None
+        return broadcast(space.comm, tightened(self._data_tol, self._tol, magnification))
+
+    def _take_data_again(self, data_tol: float) -> None:
+        source = self.discrete.source
+        self._set_up(self.discrete.space, data_tol)
+        self.discrete.source = source
 
     def _attempt(self, linear: LinearSolution) -> "StationaryAttempt":
         discrete, u = self.discrete, self.field(linear.unknowns)
@@ -148,7 +164,7 @@ class StationaryAttempt(ScalarAttempt):
         super().__init__(
             discrete.problem, discrete.space, [solution], tol, vectors + _ERROR_VECTORS
         )
-        self._source, self._finer_tol = discrete.source, FINER_TOL_SHARE * data_tol
+        self._source, self._data_tol = discrete.source, data_tol
         self._options = options
         is_weak = discrete.problem.weak is not None  # only then can rounding be so large
         self.is_direct = is_weak and discrete.is_laplace_like and solution.iterations == 1
@@ -187,9 +203,15 @@ class StationaryAttempt(ScalarAttempt):
         return self.solutions[0].misfit <= _NEGLIGIBLE_MISFIT * self.accuracy.truncation
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
+        try:
+            return [self._error_on(finer, FINER_TOL_SHARE * self._data_tol)]
+        except RankLimitError:
+            return [self._error_on(finer, _ROUGH_DATA_SHARE * self._data_tol)]
+
+    def _error_on(self, finer: Space, data_tol: float) -> Field:
         options = error_options(self._options)
         with options.active():
-            discrete = discretize(self.problem, finer, self._finer_tol, options)
+            discrete = discretize(self.problem, finer, data_tol, options)
         discrete.source = self._source
         u = self.solutions[0].field
         is_anew = discrete.is_self_adjoint and discrete.is_laplace_like and finer.entries > _LARGE
@@ -201,7 +223,7 @@ class StationaryAttempt(ScalarAttempt):
         if discrete.is_singular:
             first_entry = _first_entry(defect)
             defect, unit = discrete.balanced(defect)
-        unknowns = _solve_loosely(discrete, defect, options)
+        unknowns = _solve_loosely(discrete, defect, options, self.accuracy.rounding)
         del defect
         if discrete.is_singular:
             image = images(discrete.stiffness, unknowns)
@@ -210,13 +232,17 @@ class StationaryAttempt(ScalarAttempt):
         del unknowns
         if is_anew:
             np.subtract(own := terms[0].slab(), finer.transferred(u._tensor, u._space).slab(), own)
-        return [_levelled(Field(finer, finer.format.rounded_sum(terms)), discrete)]
+        return _levelled(Field(finer, finer.format.rounded_sum(terms)), discrete)
 
 
-def _solve_loosely(discrete: DiscreteProblem, rhs: list[Tensor], options: SolverOptions) -> Tensor:
+def _solve_loosely(
+    discrete: DiscreteProblem, rhs: list[Tensor], options: SolverOptions, rounding: float
+) -> Tensor:
     if discrete.space.format.is_low_rank:
         with options.active():
-            return LowRankSolver(discrete, LOW_RANK_ERROR_TOL, options).solve(rhs, None).unknowns
+            return LowRankSolver(discrete, LOW_RANK_ERROR_TOL, options).solve_for_error(
+                rhs, rounding
+            )
     if discrete.is_singular and discrete.comm.rank == 0:
         rhs[0].slab().flat[0] = 0
     operator = discrete.stiffness

@@ -24,6 +24,7 @@ from ...laplace.projection import Cycle, KroneckerSystem, ProjectionSolver
 from ...laplace.settings import METHODS
 from ...parallel import status
 from ...parallel.collective import from_root
+from ...parallel.messages import broadcast
 from ...petsc.options import SolverOptions
 from .core_solver import CoreKSP, refuse_full_format_options
 from .linear_solver import LinearSolution, LinearSolver
@@ -48,6 +49,7 @@ _STALLED_ERROR = 1e-5  # a stall below this returns its answer, and the report t
 # Terms that cancel to below the first share of their size are so noisy that cycles may stall above
 # that error. They are solved once the residual is below the second share, a few rounding errors.
 _CANCELLED, _TERM_NOISE = 1e-10, 50 * EPS
+_NOISE_MARGIN = 30  # on the typical rounding error, for an error that is taken for noise
 
 
 class LowRankSolver(LinearSolver):
@@ -133,6 +135,18 @@ class LowRankSolver(LinearSolver):
         if cycle.change <= self._tol or cycle.change * cycle.norm <= floor:
             return cycle.solution
         return self.solve(rhs, cycle.solution).unknowns
+
+    def solve_for_error(self, defect: Sequence[Tensor], rounding: float) -> Tensor:
+        """The unknowns, or a sample of them if they are noise of about the size of `rounding`."""
+        try:
+            return self.solve(defect, None).unknowns
+        except ConvergenceError:
+            # Noise never settles. Only with exact projections is a small result no failed step.
+            if self._is_laplace_like:
+                cycle = self.approximate(defect, 0.0)
+                if broadcast(self._space.comm, cycle.norm <= _NOISE_MARGIN * rounding):
+                    return cycle.solution
+            raise
 
     def _share_of_unknowns(self, rhs: TuckerSum, residual_norm: float) -> float:
         """About the unknowns' size over the solution's, if rounding is all that limits them, or 1.

@@ -4,6 +4,13 @@ A source may be far larger than its solution times the lowest eigenvalue. A part
 truncation drops, such as a tiny mean under Neumann conditions, can then be most of the solution.
 """
 
+from ...errors import Caution, Severity
+
+COARSE_DATA = Caution(
+    "a small eigenvalue magnifies what the format drops of the data, and finer data would pass the "
+    "limit on the ranks (-kronspec_max_rank)",
+    Severity.VOIDS,
+)
 # Data is truncated at a hundredth of its tolerance, which leaves room for this factor.
 _HARMLESS = 10
 _LEAST_TOL = 4e-13  # at which that hundredth is the noise in the samples

@@ -10,7 +10,7 @@ from ..._types import Array, Shape
 from ...basis.decay import EPS
 from ...discretize.trains.discrete_problem import DiscreteTrainProblem
 from ...discretize.trains.problem import TrainProblem
-from ...errors import ConvergenceError, ProblemError
+from ...errors import ConvergenceError, ProblemError, RankLimitError
 from ...fields.field import Field
 from ...fields.request import Request
 from ...fields.space import Space
@@ -30,7 +30,7 @@ from ..estimator.decay import TYPICAL_ROUNDING
 from ..estimator.error_solver import error_options
 from ..stationary.compatibility import INCOMPATIBLE
 from ..stationary.core_solver import refuse_full_format_options
-from ..stationary.magnification import tightened
+from ..stationary.magnification import COARSE_DATA, tightened
 from ..stationary.resonance import refuse_resonance
 from .attempt import TrainAttempt, TrainDriver
 from .local_ksp import LocalKSP
@@ -84,6 +84,18 @@ class _StationaryDriver(TrainDriver):
         return [source, *self._boundary.interpolants(limit).values()]
 
     def _solutions(self, tol: float) -> list[Solution]:
+        problem = self.problem
+        try:
+            return [self._solution(tol)]
+        except RankLimitError:
+            if problem.data_tol == problem.tol:
+                raise
+            problem.data_tol = problem.tol
+            problem.cautions.append(COARSE_DATA)
+            self.discrete = self.discretized(self.discrete.space)
+            return [self._solution(tol)]
+
+    def _solution(self, tol: float) -> Solution:
         discrete, space = self.discrete, self.discrete.space
         solved = self._solved(discrete, tol, self._options)
         self._last, self.is_direct = solved, solved.is_direct
@@ -93,18 +105,20 @@ class _StationaryDriver(TrainDriver):
         needs = [*self.problem.needs, *([0 if ok else None for ok in d.is_decayed] for d in given)]
         accuracy = self.accuracy(u, needs, solved.error)
         if self._takes_data_again(given[0], solved.lowest, accuracy.scale):
-            return self._solutions(tol)
+            return self._solution(tol)
         # Rounding in the source, of which the lowest mode has its share.
         source = min(from_root(space.comm, given[0].train.norm), given[0].scale)
         accuracy.rounding += TYPICAL_ROUNDING * source / solved.lowest
         data = [one for one in given if all(one.is_decayed)]
         accuracy.rounding += max((one.relative_error for one in data), default=0) * accuracy.scale
         accuracy.disagreements = self._boundary.disagreements
-        return [Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)]
+        return Solution(u, accuracy, solved.method, solved.iterations, 0.0, 0.0)
 
     def _takes_data_again(self, source: Interpolant, lowest: float, scale: float) -> bool:
         """Whether the solve has magnified its data's truncation, which is then made finer."""
         problem, space, forcing = self.problem, self.discrete.space, self.discrete.forcing
+        if COARSE_DATA in problem.cautions:
+            return False
 
         def finer_tol() -> float | None:
             size = max(source.scale, forcing.norm())
