@@ -34,7 +34,6 @@ from .resonance import refuse_resonance
 _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, and its lift
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
-_ROUGH_DATA_SHARE = 1 / 5  # for an error, of data whose rank grows too fast for FINER_TOL_SHARE
 _NEGLIGIBLE_MISFIT = 1e-4  # of the likely error, of which the solve for it gives no more digits
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
@@ -206,7 +205,8 @@ class StationaryAttempt(ScalarAttempt):
         try:
             return [self._error_on(finer, FINER_TOL_SHARE * self._data_tol)]
         except RankLimitError:
-            return [self._error_on(finer, _ROUGH_DATA_SHARE * self._data_tol)]
+            # Another grid has another truncation of the data, which still shows in the difference.
+            return [self._error_on(finer, self._data_tol)]
 
     def _error_on(self, finer: Space, data_tol: float) -> Field:
         options = error_options(self._options)
