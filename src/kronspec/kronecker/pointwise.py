@@ -87,7 +87,10 @@ class Pointwise(TensorMap):
                 started[key] = first_axis_product(self._factor(term.right[0]), local, comm)
 
         own_planes = len(self.terms[0].values)
-        sums = [np.empty((own_planes, *self.shape_out[1:]), local.dtype) for _ in self._groups]
+        shape, spent = (own_planes, *self.shape_out[1:]), started[key]
+        sums = [np.empty(shape, local.dtype) for _ in self._groups[1:]]
+        # A chunk's last sum may take the place of a product that is no longer needed.
+        sums.append(spent if spent.shape == shape else np.empty(shape, local.dtype))
         for chunk in cache_chunks(own_planes, math.prod(self._grid_shape[1:])):
             products = {key: slab[chunk] for key, slab in started.items()}
             for (first, *others), group_sum in zip(self._groups, sums):
