@@ -1,6 +1,6 @@
 """Linear differential operators: expressions in a placeholder u, which `*` composes."""
 
-from functools import lru_cache, reduce
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -160,7 +160,9 @@ def div_grad(a: Data, dim: int = 3) -> Operator:
     >>> ks.div_grad(2, dim=2)
     2*Dx**2 + 2*Dy**2
     """
-    return reduce(Operator.__add__, (d * a * d for d in map(D, range(_as_dimension(dim)))))
+    if not isinstance(dim, Integral) or dim < 1:
+        raise ProblemError(f"dim must be a whole number from 1 up, not {dim!r}")
+    return reduce(Operator.__add__, (d * a * d for d in map(D, range(dim))))
 
 
 def laplacian(dim: int = 3) -> Operator:
@@ -172,15 +174,4 @@ def laplacian(dim: int = 3) -> Operator:
     >>> ks.laplacian()
     Dx**2 + Dy**2 + Dz**2
     """
-    return _laplacian(_as_dimension(dim))
-
-
-@lru_cache
-def _laplacian(dim: int) -> Operator:
     return div_grad(1, dim)
-
-
-def _as_dimension(dim: Any) -> int:
-    if not isinstance(dim, Integral) or dim < 1:
-        raise ProblemError(f"dim must be a whole number from 1 up, not {dim!r}")
-    return int(dim)
