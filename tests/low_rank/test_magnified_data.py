@@ -30,6 +30,7 @@ def test_a_tiny_mean_of_the_source_sets_the_level(format, reaction):
     assert u.report.resolved
 
 
+@pytest.mark.processes(2)
 @formats
 def test_a_tiny_mean_of_a_flux_sets_the_level(format):
     k, q = np.sqrt(WEAK), np.sqrt(WEAK + 2 * pi**2)

@@ -159,11 +159,11 @@ class UltrasphericalBasis(ConstrainedBasis):
         self._matrices: dict[tuple[int, np.dtype, bytes], Matrix] = {}
         self._grid_matrices: dict[int, Array] = {}
 
-    @cached_property
+    @property
     def lift(self) -> Array:  # type: ignore[override]
         return self._elimination.lift
 
-    @cached_property
+    @property
     def edge_lift(self) -> Array:  # type: ignore[override]
         return self._elimination.edge_lift
 

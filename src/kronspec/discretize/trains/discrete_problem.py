@@ -76,8 +76,7 @@ class DiscreteTrainProblem:
     @cached_property
     def forcing(self) -> TensorTrain:
         """The Chebyshev coefficients of the source, less the operator applied to the lift."""
-        tol = self.problem.interpolation_tol
-        source = self.problem.source.interpolant(self.space.degree, tol).train
+        source = self.problem.source_up_to(self.space.degree).train
         if self.lift is None:
             return resized(source, self.space.shape)
         terms = [to_values(source, self.space.shape), self._image(self.lift) * -1.0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Shape
 from ...basis.decay import EPS
 from ...equations.conditions import Constraint, assign_constraints
 from ...equations.operators import Operator
@@ -88,6 +89,10 @@ class TrainProblem:
     def interpolation_tol(self) -> float:
         """The relative error that is allowed in the source, and in each face's data."""
         return _DATA_SHARE * self.data_tol
+
+    def source_up_to(self, limit: Shape) -> Interpolant:
+        """The source's interpolant of at most these degrees. Collective."""
+        return self.source.interpolant(limit, self.interpolation_tol)
 
     def data(self, data: Any, label: str) -> TrainData:
         """Some data on the whole box."""

@@ -62,7 +62,7 @@ class AliasingLines:
         sizes = np.abs(series_along(function.all_values(grid), axis, finer))
         grid.samples.clear()  # a moving coefficient is another function at each time
         missed = sizes[size:]
-        noise = weights[-1] * missed.sum() / missed.size  # which the lowest mode has too
+        noise = weights[-1] * missed.mean()  # which the lowest mode has too
         # A long axis is there for fast waves, in which rounding the coordinates leaves more noise.
         missed[missed < TRANSFORM_NOISE * max(1, size / _SHORT_AXIS) * sizes.max()] = 0
         return (weights[:-1] @ missed).max(), noise

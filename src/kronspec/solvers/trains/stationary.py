@@ -80,8 +80,7 @@ class _StationaryDriver(TrainDriver):
         return [*self.problem.needs, *(data.needed_degree for data in self._interpolants(limit))]
 
     def _interpolants(self, limit: Shape) -> list[Interpolant]:
-        source = self.problem.source.interpolant(limit, self.problem.interpolation_tol)
-        return [source, *self._boundary.interpolants(limit).values()]
+        return [self.problem.source_up_to(limit), *self._boundary.interpolants(limit).values()]
 
     def _solutions(self, tol: float) -> list[Solution]:
         problem = self.problem
