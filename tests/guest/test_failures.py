@@ -1,12 +1,14 @@
 """A failure on one process is raised on all or ends the job, and its true cause is named."""
 
 import signal
+from contextlib import suppress
 
 import numpy as np
 import pytest
 from launch import run
 
 import kronspec as ks
+from kronspec.petsc.error_translation import callback_errors, petsc_callback
 from kronspec.petsc.runtime import PETSc
 
 UNCHECKED = {"KRONSPEC_CHECK_COLLECTIVES": "0", "KRONSPEC_ABORT_SECONDS": "1"}
@@ -243,3 +245,10 @@ print(ks.eigs(-ks.laplacian(), 4, degree=40)[0][0])
 """
     out = run("-c", PRELUDE + script, processes=2, timeout=60, env=UNCHECKED).stdout
     assert out.count("7.402203") == 2
+
+
+def test_a_callbacks_error_is_raised_though_petsc_has_dropped_it():
+    ks.solve(ks.Dx**2, 1, box=[(0, 1)])  # starts PETSc
+    raised = pytest.raises(ks.ConvergenceError, match="blown up")
+    with raised, callback_errors(), suppress(ks.ConvergenceError), petsc_callback():
+        raise ks.ConvergenceError("blown up")

@@ -99,6 +99,10 @@ def callback_errors() -> Iterator[None]:
             if not isinstance(error := error.__cause__, petsc4py.PETSc.Error):
                 raise error from None
         raise
+    else:
+        # petsc4py 3.18 drops it if a signal's handler runs while the error is on its way.
+        if _raised_in_callback:
+            raise _raised_in_callback.pop()
     finally:
         _raised_in_callback.clear()
 
