@@ -9,9 +9,9 @@ import math
 import os
 import sys
 import time
-import traceback
 import zlib
 from collections import Counter
+from types import FrameType
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -26,7 +26,7 @@ _CHECK_SECONDS = 120.0
 _POLL_SECONDS = 1e-3  # between looks, once a wait has lasted as long
 # MPICH's launcher drops output that it has not passed on when a run aborts. The wait is empirical.
 _SECONDS_BEFORE_ABORT = 0.5
-_UNSAID = -math.inf  # what leaves a maximum as it is
+_UNSAID = -math.inf, -math.inf  # what leaves a maximum as it is
 
 _meetings: Counter[int] = Counter()  # how many there have been, by the communicator's handle
 _abandoned: list[object] = []  # buffers that MPI may still write to
@@ -51,19 +51,21 @@ def meet(
 
     After None the communicator is of no more use. Collective.
     """
-    site = _call_site() if _IS_CHECKING and not has_failed else ""
-    said = np.array([has_failed, needs_one_purpose, *_range(purpose), *_range(site)])
+    is_checked = _IS_CHECKING and not has_failed
+    site = _range(_call_site_digest()) if is_checked else _UNSAID
+    aim = _range(zlib.crc32(purpose.encode())) if purpose else _UNSAID
+    said = np.array([has_failed, needs_one_purpose, *aim, *site])
     heard = np.empty_like(said)
     _meetings[comm.py2f()] += 1
     request = comm.Iallreduce(said, heard, MPI.MAX)
-    if not _completes(request, _CHECK_SECONDS if site else seconds):
-        if site:
-            _abort_out_of_step(f"waited {_CHECK_SECONDS:g} s for the others", site)
+    if not _completes(request, _CHECK_SECONDS if is_checked else seconds):
+        if is_checked:
+            _abort_out_of_step(f"waited {_CHECK_SECONDS:g} s for the others")
         _abandoned.append((request, said, heard))
         return None
     outcome = Outcome(bool(heard[0]), heard[2] == -heard[3], bool(heard[1]))
-    if site and not outcome.has_failure and outcome.has_one_purpose and heard[4] != -heard[5]:
-        _abort_out_of_step("came to a collective operation by another way than others", site)
+    if is_checked and not outcome.has_failure and outcome.has_one_purpose and heard[4] != -heard[5]:
+        _abort_out_of_step("came to a collective operation by another way than others")
     return outcome
 
 
@@ -72,7 +74,7 @@ def check_in_step(comm: Comm, size: object = None) -> None:
     if _IS_CHECKING and comm.size > 1:
         outcome = meet(comm, f"communicate {size}", needs_one_purpose=True)
         if outcome is None or not outcome.has_one_purpose:
-            _abort_out_of_step("came to a collective operation that others did not", _call_site())
+            _abort_out_of_step("came to a collective operation that others did not")
 
 
 def latest_meeting(comm: Comm) -> tuple[int, int]:
@@ -94,10 +96,9 @@ def abort(message: str, status: int) -> NoReturn:
     raise SystemExit(status)
 
 
-def _range(text: str) -> tuple[float, float]:
-    """Two numbers whose maxima over the processes are opposite only if all have the same text."""
-    code = zlib.crc32(text.encode())
-    return (float(code), -float(code)) if text else (_UNSAID, _UNSAID)
+def _range(code: int) -> tuple[float, float]:
+    """Two numbers whose maxima over the processes are opposite only if all have the same code."""
+    return float(code), -float(code)
 
 
 def _completes(request: MPI.Request, seconds: float) -> bool:
@@ -114,17 +115,27 @@ def _completes(request: MPI.Request, seconds: float) -> bool:
     return True
 
 
-def _call_site() -> str:
-    """The lines of kronspec that are being run, from the user's latest call inwards."""
-    lines = []
-    for frame, line in traceback.walk_stack(sys._getframe(1)):
-        code = frame.f_code
+def _own_frames() -> list[FrameType]:
+    """The frames of kronspec that are being run, from here out to the user's latest call."""
+    frames, frame = [], sys._getframe(1).f_back
+    while frame is not None:
         if is_own_frame(frame):
-            lines.append(f"  {os.path.basename(code.co_filename)}:{line} in {code.co_name}")
+            frames.append(frame)
         elif frame.f_globals.get("__name__") not in ("contextlib", "functools"):
             break
-    return "\n".join(reversed(lines))
+        frame = frame.f_back
+    return frames
 
 
-def _abort_out_of_step(what: str, site: str) -> NoReturn:
-    abort(f"kronspec: out of step: process {MPI.COMM_WORLD.rank} {what}, at\n{site}", FAILURE)
+def _call_site_digest() -> int:
+    """A number for the lines that those frames are at."""
+    # Unlike that of a string, the hash of integers is the same on every process.
+    return hash(tuple([(frame.f_code.co_firstlineno, frame.f_lineno) for frame in _own_frames()]))
+
+
+def _abort_out_of_step(what: str) -> NoReturn:
+    site = "".join(
+        f"\n  {os.path.basename(own.f_code.co_filename)}:{own.f_lineno} in {own.f_code.co_name}"
+        for own in reversed(_own_frames())
+    )
+    abort(f"kronspec: out of step: process {MPI.COMM_WORLD.rank} {what}, at{site}", FAILURE)

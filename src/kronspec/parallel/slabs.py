@@ -6,6 +6,7 @@ A *plane* is the part of a tensor at one index of an axis, and a *slab* is a run
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -63,15 +64,9 @@ class Slabs(NamedTuple):
         """The most planes that any process owns."""
         return int(np.diff(self.edges).max())
 
-    def block(self, process: int) -> Block:
-        """The indices of the entries that a process owns."""
-        ranges = [range(n) for n in self.shape]
-        ranges[self.axis] = range(self.edges[process], self.edges[process + 1])
-        return tuple(ranges)
-
-    def blocks(self) -> list[Block]:
-        """The block of each process."""
-        return [self.block(process) for process in range(self.comm.size)]
+    def blocks(self) -> tuple[Block, ...]:
+        """For each process, the indices of the entries that it owns."""
+        return _slab_blocks(self.shape, self.axis, self.edges)
 
     def transpose_to(self, target: "Slabs", local: Array, out: Array | None = None) -> Array:
         """This process's slab of the same tensor in the layout `target`: a parallel transpose.
@@ -91,6 +86,12 @@ class Slabs(NamedTuple):
 def _even_edges(planes: int, processes: int) -> tuple[int, ...]:
     each, left_over = divmod(planes, processes)
     return tuple(process * each + min(process, left_over) for process in range(processes + 1))
+
+
+@lru_cache
+def _slab_blocks(shape: Shape, axis: int, edges: tuple[int, ...]) -> tuple[Block, ...]:
+    whole = tuple(map(range, shape))
+    return tuple((*whole[:axis], range(*ends), *whole[axis + 1 :]) for ends in pairwise(edges))
 
 
 def cache_chunks(length: int, entries_each: int) -> Iterator[slice]:
@@ -115,12 +116,11 @@ def redistribute(
     The result has the scalar type of `out`, which must be contiguous, or else that of `local` in
     at least double precision. That type must be the same on all processes. Collective.
     """
-    own_held, own_wanted = held[comm.rank], wanted[comm.rank]
     if out is None:
-        out = np.empty(_shape_of(own_wanted), np.result_type(local.dtype, float))
+        out = np.empty(_shape_of(wanted[comm.rank]), np.result_type(local.dtype, float))
     local = local.astype(out.dtype, order="C", casting="same_kind", copy=False)
-    sent = [_overlap(own_held, block) for block in wanted]
-    received = [_overlap(own_wanted, block) for block in held]
+    sent = list(_overlaps(held[comm.rank], tuple(wanted)))
+    received = list(_overlaps(wanted[comm.rank], tuple(held)))
     # NumPy copies a process's own part faster than MPI does.
     if sent[comm.rank] is not None:
         out[received[comm.rank]] = local[sent[comm.rank]]
@@ -148,7 +148,7 @@ def _all_to_all(
                 to_free.append(datatypes[process])
         return [array, (counts, offsets), datatypes]
 
-    check_in_step(comm, out.dtype)
+    check_in_step(comm, out.dtype.char)
     comm.Alltoallw(buffer(local, sent), buffer(out, received))
     for datatype in to_free:
         datatype.Free()
@@ -159,6 +159,12 @@ def _subarray_type(scalar: MPI.Datatype, shape: Shape, part: tuple[slice, ...]) 
     sizes = [span.stop - span.start for span in part]
     starts = [span.start for span in part]
     return scalar.Create_subarray(shape, sizes, starts).Commit()
+
+
+@lru_cache
+def _overlaps(block: Block, others: tuple[Block, ...]) -> tuple[_Part, ...]:
+    """`_overlap` for each of the others. For a small tensor that takes as long as the messages."""
+    return tuple(_overlap(block, other) for other in others)
 
 
 def _overlap(block: Block, other: Block) -> _Part:
