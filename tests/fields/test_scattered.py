@@ -25,8 +25,9 @@ def test_a_series_that_does_not_decay_keeps_its_digits(degree, factor, generator
     x = generator.uniform(-1, 1, (len(degree), 60_000))
     x[:, :5] = [-1, 0, 1, np.cos(np.pi / 4), -1e-300]
     assert patches_for(u._space, x.shape[1]) is not None
-    assert_allclose(u(*x), exact(*x), atol=2e-11)
-    assert_allclose(u(*x)[:50], u(*x[:, :50]), atol=5e-13)
+    values = u(*x)
+    assert_allclose(values, exact(*x), atol=2e-11)
+    assert_allclose(values[:50], u(*x[:, :50]), atol=5e-13)
 
 
 def test_clustered_points_keep_their_shape_and_order(generator):

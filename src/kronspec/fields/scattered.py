@@ -5,11 +5,13 @@ A point then costs m³ operations and not n³, where m is 30 to 50.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from .._types import Array
+from ..basis.complex_parts import by_parts
 from ..basis.patches import Patches
 from ..basis.polynomial import ChebyshevBasis
 from ..formats.mode_product import mode_product
@@ -70,7 +72,8 @@ def values_by_patches(
                 core = mode_product(series, restrictions[-1][patch], series.ndim - 1)
                 for start in range(run.start - first, run.stop - first, batch):
                     part = slice(start, min(start + batch, run.stop - first))
-                    values[chosen[part]] = _summed(core, [c[:, part] for c in columns])
+                    at_points = partial(_summed, [own[:, part] for own in columns])
+                    values[chosen[part]] = by_parts(at_points, core)
 
     for patch, span in _runs(labels[0], slice(0, len(order))):
         layer = tensor.contracted([patches[0].restriction(patch), *[None] * (space.dim - 1)])
@@ -88,7 +91,7 @@ def _runs(labels: Array, span: slice) -> Iterator[tuple[int, slice]]:
         yield int(labels[start]), slice(start, stop)
 
 
-def _summed(core: Array, columns: Sequence[Array]) -> Array:
+def _summed(columns: Sequence[Array], core: Array) -> Array:
     """The series with these coefficients at the points that have these columns on each axis."""
     sums = core.reshape(-1, core.shape[-1]) @ columns[-1]
     for own in reversed(columns[:-1]):
