@@ -1,6 +1,6 @@
 """The line on a terminal that tells what a long call is doing."""
 
-import shutil
+import os
 import sys
 import threading
 import time
@@ -11,6 +11,7 @@ from enum import IntEnum
 from .._types import Comm
 
 _DELAY, _PERIOD = 1.0, 0.25  # seconds until the line appears, and between its updates
+_USUAL_COLUMNS = 80
 _ERASE = "\r\x1b[K"
 
 
@@ -37,7 +38,7 @@ class _Line(threading.Thread):
         while True:
             minutes, seconds = divmod(int(time.monotonic() - start), 60)
             text = f"{self._title} [{minutes}:{seconds:02}] {', '.join(self.notes.values())}"
-            while len(text) >= shutil.get_terminal_size().columns and text:
+            while len(text) >= _columns() and text:
                 text = text.rpartition(", ")[0]
             _write(f"{_ERASE}{text}\r")  # the cursor goes back, so that a warning covers the line
             if self.is_over.wait(_PERIOD):
@@ -86,6 +87,14 @@ def _has_terminal() -> bool:
         return bool(sys.stderr.isatty())
     except (AttributeError, ValueError):  # a host may have removed or closed it
         return False
+
+
+def _columns() -> int:
+    """The width of the terminal on standard error. `shutil` would measure standard output's."""
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS
+    except (OSError, ValueError):
+        return _USUAL_COLUMNS
 
 
 def _write(text: str) -> None:

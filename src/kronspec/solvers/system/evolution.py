@@ -92,7 +92,7 @@ class Evolution:
         self._pace = pace_of(problem) if problem.timing.end and not step else Pace()
         self._run: Run | None = None
         self._shadow: Run | None = None
-        self._progress = Progress(problem.timing.end, problem.comm)
+        self.progress = Progress(problem.timing.end, problem.comm)
 
     def state_at(self, time: float) -> list[Solution]:
         """The solution for each unknown at the next output time, with its accuracy confirmed."""
@@ -128,7 +128,7 @@ class Evolution:
         run, self._next_look = self._run, _SETTLED * self._time
 
         def goes_on() -> bool:
-            self._progress.show(run.time)
+            self.progress.show(run.time)
             if run.time >= self._next_look:
                 self._next_look = run.time + self._time / _LOOKS
                 return self._is_resolved(run) or not may_stop
@@ -206,7 +206,7 @@ class Evolution:
 
     def close(self) -> None:
         self._drop_runs()
-        self._progress.close()
+        self.progress.close()
 
 
 def _truncation(guesses: list[Accuracy]) -> float:

@@ -81,7 +81,7 @@ class TimeDriver:
         self._initial, self._accepted, self._accepted_time = initial, initial[0], 0.0
         self._is_complex, self._peak = False, 0.0
         self._run: Run | None = None
-        self._progress = Progress(self._end, request.comm)
+        self.progress = Progress(self._end, request.comm)
 
     def state_at(self, time: float) -> Solution:
         """The solution at the next output time, with its accuracy confirmed."""
@@ -149,7 +149,7 @@ class TimeDriver:
                 self._request.tol,
                 self._is_complex,
                 self._options,
-                self._progress.show,
+                self.progress.show,
             )
             self._space, self._run = space, Run(self._problem, space, course)
         return self._run
@@ -160,7 +160,7 @@ class TimeDriver:
             self._run = None
 
     def close(self) -> None:
-        self._progress.close()
+        self.progress.close()
         self._destroy_run()
 
 

@@ -170,7 +170,11 @@ def evolve(
                 state = system.result(fields) if system else fields[0]
                 if callback is not None:
                     states.clear()
-                    with between_petsc_calls(comm), collective_errors(comm):
+                    with (
+                        between_petsc_calls(comm),
+                        collective_errors(comm),
+                        driver.progress.erased(),
+                    ):
                         callback(time, state)
                 states.append(state)
             assert worst is not None
