@@ -128,4 +128,7 @@ def test_a_plot_labels_its_slices_and_its_coefficients(dim, comm):
 
 def test_a_viewer_that_cannot_be_opened_ends_all_processes(tmp_path):
     arguments = "solve", EXAMPLES / "poisson.toml", "-ksp_view", f"ascii:{tmp_path}/no/view.txt"
-    assert "view.txt" in command(*arguments, processes=2, status=2, timeout=30).stderr
+    done = command(
+        *arguments, processes=2, status=2, timeout=30, env={"KRONSPEC_ABORT_SECONDS": "1"}
+    )
+    assert "view.txt" in done.stderr
