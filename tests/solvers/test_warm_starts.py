@@ -90,3 +90,10 @@ def test_a_resonant_mode_that_the_data_leaves_at_rest_is_in_the_estimate(detunin
     error = np.abs(u(*POINTS[:2]) - exact(*POINTS[:2])).max()
     assert error / 5 < u.report.error_estimate < 1e-13 / detuning
     assert not u.report.resolved
+
+
+def test_a_complex_source_has_its_start_too():
+    operator, source, exact = diffusion(1)
+    u = ks.solve(operator, lambda x, y, z: (1 + 2j) * source(x, y, z), degree=56)
+    assert u.report.iterations <= 1
+    assert np.abs(u(*POINTS) - (1 + 2j) * exact(*POINTS)).max() < 5e-13

@@ -273,7 +273,7 @@ class DiscreteProblem:
     def aliasing_lines(self) -> AliasingLines:
         """The lines that measure the errors of sampling a source, by their effect on a solution."""
         scales, orders = self.problem.scales, self.problem.orders
-        lowest = scales.total_stiffness + abs(scales.reaction)
+        lowest = scales.typical_lowest
 
         def response(k: int, modes: Array) -> Array:
             axis = self.trial.axes[k]

@@ -105,3 +105,8 @@ class Scales:
     @property
     def total_stiffness(self) -> float:
         return sum(self._stiffnesses) or self.unit
+
+    @property
+    def typical_lowest(self) -> float:
+        """About the modulus of the smallest eigenvalue, where the terms do not cancel."""
+        return self.total_stiffness + abs(self.reaction)

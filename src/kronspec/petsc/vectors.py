@@ -92,6 +92,13 @@ def through_vecs(solve: Callable[[Array], Array], rhs: Array, dtype: Any) -> Arr
     return solution if np.result_type(rhs, dtype).kind == "c" else solution.real.copy()
 
 
+def held_parts(slab: Array, dtype: Any) -> list[Array]:
+    """Return a slab in the parts that `through_vecs` hands to its `solve`, one after the other."""
+    if held_type(dtype, slab.dtype) != held_type(dtype):
+        return [slab.real.copy(), slab.imag.copy()]
+    return [slab.astype(held_type(dtype), copy=False)]
+
+
 def real_if_it_is(local: Array, comm: Comm) -> Array:
     """Return a process's array, as reals if no process has an imaginary part. Collective."""
     if np.iscomplexobj(local) and not global_sum(comm, np.count_nonzero(local.imag)):

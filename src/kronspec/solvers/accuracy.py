@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Shape
-from ..basis.decay import EPS
+from ..basis.decay import EPS, peak_factor
 from ..discretize.problem import Problem
 from ..errors import BREAKS_ADVICE, Caution, Severity, brief, warn_inaccurate
 from ..fields.box import MAX_GRID_DIMENSION
@@ -142,6 +142,14 @@ class Accuracy:
 
     def meets(self, tol: float) -> bool:
         return not (self.is_void or self.has_jump) and self.relative <= max(tol, ATTAINABLE_TOL)
+
+    def is_near(self, tol: float) -> bool:
+        """Whether only the solution's largest value can tell if it `meets` a tolerance.
+
+        Until the error is measured, `scale` is a guess at that, which is too high for a wave.
+        """
+        goal = max(tol, ATTAINABLE_TOL)
+        return self.is_final and self.relative <= goal < self.relative * peak_factor(self.profiles)
 
     def warn(self, tol: float, must_meet_tol: bool, cause: str = "") -> None:
         """Issue an `AccuracyWarning` if the user should hear of the error.

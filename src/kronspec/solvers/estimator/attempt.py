@@ -104,11 +104,10 @@ class Attempt(ABC):
         if not spaces:
             self._leave_unconfirmed("a finer space does not fit in memory", self.tol)
             return
-        sizes = np.zeros(len(self.solutions))
         try:
-            for finer in spaces:
-                pairs = zip(self.solutions, self._errors_on(finer), strict=True)
-                sizes += [self._size_of(error, solution, finer) for solution, error in pairs]
+            sizes = np.sum([self._sizes_on(finer) for finer in spaces], axis=0)
+            if len(spaces) == 1:
+                sizes = self._with_second_opinion(sizes, spaces[0])
         except (ConvergenceError, RankLimitError) as failure:
             # That bodes ill for the guess, and even a user who has fixed the degree must hear.
             self._leave_unconfirmed(f"on a finer space {failure}", max(self.tol, GROSS_ERROR))
@@ -116,6 +115,14 @@ class Attempt(ABC):
         for solution, size in zip(self.solutions, sizes):
             scale, guessed = self._largest_value(solution), solution.accuracy
             solution.accuracy = _measured(guessed, size, scale, is_suspect, self.is_direct)
+
+    def _sizes_on(self, finer: Space) -> list[float]:
+        pairs = zip(self.solutions, self._errors_on(finer), strict=True)
+        return [self._size_of(error, solution, finer) for solution, error in pairs]
+
+    def _with_second_opinion(self, sizes: Array, finer: Space) -> Array:
+        """The sizes of the errors on a finer space, raised if chance may have made them small."""
+        return sizes
 
     def _largest_value(self, solution: Solution) -> float:
         u = solution.field

@@ -35,6 +35,7 @@ _ROW_ROUNDING = 200 * EPS
 _ILL_CONDITIONED_ORDER = 3
 # The threshold for rounding has room for a problem that magnifies errors this much.
 _ORDINARY_CONDITION = 100
+_MAGNIFIED_MARGIN = 3  # the error is measured if it may be so many times the guess
 
 
 def accuracy_from_decay(
@@ -46,6 +47,7 @@ def accuracy_from_decay(
     eigenvalue: complex = 0.0,
     solver_error: float = 0.0,
     condition: float = 1.0,
+    lowest: float = np.inf,
     lifting: Lifting | None = None,
 ) -> Accuracy:
     """The accuracy that decay suggests, which is final if all is at rounding level. Collective.
@@ -60,6 +62,8 @@ def accuracy_from_decay(
         The relative error of the solver, which also leaves noise in the highest coefficients.
     condition : float
         The factor by which the problem magnifies errors.
+    lowest : float
+        The modulus of the eigenvalue nearest to zero, if it is known.
     lifting : Lifting, optional
         The boundary data, if that is not the first.
     """
@@ -72,13 +76,13 @@ def accuracy_from_decay(
     profiles = [peak * profile for profile in profiles]
     scale = float(scaled_norm(profiles[0]))
 
-    likely, worst = np.zeros((2, problem.dim))
+    likely, missing = np.zeros((2, problem.dim))
     for k, (axis, profile) in enumerate(zip(axes, profiles)):
         noise_scale = scale * (1 + solver_error / EPS)
         # Under a condition on a derivative, an error at the degree mostly acts as a flux.
         flux_gain = axis.basis.size / 2 if problem.has_flux_condition(k) else 1
         likely[k] = axis.basis.truncation_error(profile, noise_scale, flux_gain)
-        worst[k] = max(likely[k], axis.row_gain * _signal_past_degree(axis, profile, scale))
+        missing[k] = axis.row_gain * _signal_past_degree(axis, profile, scale)
     allowed = max(ATTAINABLE_TOL, min(solver_error, SOLVER_ROUNDING)) * scale
     allowed /= max(1.0, condition / _ORDINARY_CONDITION)
     aliased, noise = _data_errors(u, discrete, source, eigenvalue)
@@ -89,7 +93,10 @@ def accuracy_from_decay(
         if has_pole := bool(powers.any()):
             aliased, noise = _data_errors(u, discrete, source, eigenvalue, powers)
             allowed = max(allowed, SOLVER_ROUNDING * scale)  # the rest is measured
-    is_decayed = worst + aliased <= allowed
+    is_decayed = np.maximum(likely, missing) + aliased <= allowed
+    # A small eigenvalue magnifies what is missing, and the noise, unless a symmetry shields it.
+    magnification = problem.scales.typical_lowest / lowest
+    is_decayed &= magnification * (missing + aliased) <= _MAGNIFIED_MARGIN * allowed
     excess = misfit - SOLVER_ROUNDING * scale
     if excess > 0 and excess > _row_noise(axes, profiles) and is_decayed.all():
         is_decayed[:] = False  # the boundary data has detail that the grid missed
@@ -101,6 +108,7 @@ def accuracy_from_decay(
     is_final = (
         is_decayed.all()
         and solver_error <= SOLVER_ROUNDING
+        and magnification * noise <= _MAGNIFIED_MARGIN * max(rounding, allowed)
         and not has_pole
         and all(c.row.order < _ILL_CONDITIONED_ORDER for c in problem.all_constraints)
         and not any(caution.severity is Severity.NEEDS_CHECK for caution in cautions)

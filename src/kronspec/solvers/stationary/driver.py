@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..._types import Array
 from ...discretize.discrete_problem import DiscreteProblem
 from ...discretize.problem import Problem
 from ...errors import ConvergenceError, ProblemError, RankLimitError
@@ -35,6 +36,9 @@ _ERROR_VECTORS = 2  # held besides a solve's: the solution on the finer space, a
 # From this size on, a symmetric direct solve for the solution anew costs less than the defect.
 _LARGE = 2**20
 _NEGLIGIBLE_MISFIT = 1e-4  # of the likely error, of which the solve for it gives no more digits
+# An error of the first number times the guess is measured again, if decay has come within the
+# second factor of rounding.
+_SURPRISE, _NEAR_ROUNDING = 2, 100
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
     "breaks or Bounded if the leading coefficient spans over twelve digits. A smooth one may be "
@@ -134,6 +138,7 @@ class StationaryDriver:
             source=discrete.source.at(),
             solver_error=linear.error + discrete.interpolator.error,
             condition=linear.amplification,
+            lowest=linear.lowest,
         )
         if linear.lowest_error:
             accuracy.add_truncation(linear.lowest_error * accuracy.scale / discrete.space.dim)
@@ -141,6 +146,8 @@ class StationaryDriver:
         accuracy.rounding += TYPICAL_ROUNDING * linear.amplification * accuracy.scale
         if self._problem.weak is None:  # a weak form's is measured, and has other units
             accuracy.rounding += TYPICAL_ROUNDING * linear.rhs_norm / linear.lowest
+        if linear.may_hide_resonance or accuracy.is_near(self._tol):
+            accuracy.is_final = False
         solution = Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
         return StationaryAttempt(discrete, solution, self._tol, self._data_tol, self._options)
 
@@ -200,6 +207,17 @@ class StationaryAttempt(ScalarAttempt):
         if self.problem.weak is not None or discrete.lifting().has_data:
             return False
         return self.solutions[0].misfit <= _NEGLIGIBLE_MISFIT * self.accuracy.truncation
+
+    def _with_second_opinion(self, sizes: Array, finer: Space) -> Array:
+        # Rounding errors that one mode magnifies agree to a digit on one pair of spaces in twenty.
+        guess = self.accuracy
+        is_near_rounding = guess.truncation <= _NEAR_ROUNDING * guess.rounding
+        is_magnified = broadcast(
+            finer.comm, is_near_rounding and sizes[0] > _SURPRISE * guess.estimate
+        )
+        if not is_magnified or self.problem.weak is not None or finer.format.is_low_rank:
+            return sizes
+        return np.maximum(sizes, self._sizes_on(finer.with_degree([n + 1 for n in finer.degree])))
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         try:

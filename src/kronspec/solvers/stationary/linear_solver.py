@@ -30,6 +30,8 @@ class LinearSolution:
         The relative error in that eigenvalue, if it is near enough to zero to matter.
     is_near_resonance : bool
         Whether an iteration has met an eigenvalue near zero that its PC does not have.
+    may_hide_resonance : bool
+        Whether there could be one that it has not met, so that `lowest` is no more than a guess.
     """
 
     unknowns: Tensor
@@ -43,6 +45,7 @@ class LinearSolution:
     lowest: float = math.inf
     lowest_error: float = 0.0
     is_near_resonance: bool = False
+    may_hide_resonance: bool = False
 
     @staticmethod
     def of_parts(unknowns: Tensor, parts: "Sequence[LinearSolution]") -> "LinearSolution":
