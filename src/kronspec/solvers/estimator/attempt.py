@@ -121,7 +121,7 @@ class Attempt(ABC):
         return [self._size_of(error, solution, finer) for solution, error in pairs]
 
     def _with_second_opinion(self, sizes: Array, finer: Space) -> Array:
-        """The sizes of the errors on a finer space, raised if chance may have made them small."""
+        """The sizes of the errors on a finer space, or their mean on two if chance plays a part."""
         return sizes
 
     def _largest_value(self, solution: Solution) -> float:

@@ -39,6 +39,7 @@ _NEGLIGIBLE_MISFIT = 1e-4  # of the likely error, of which the solve for it give
 # An error of the first number times the guess is measured again, if decay has come within the
 # second factor of rounding.
 _SURPRISE, _NEAR_ROUNDING = 2, 100
+_LOW_SHARE = 0.1  # of the typical eigenvalue: a mode below it has most of the rounding error
 _RANGE_ADVICE = (
     "Unless an option is to blame, rounding errors have swamped the solution, as they do with "
     "breaks or Bounded if the leading coefficient spans over twelve digits. A smooth one may be "
@@ -149,7 +150,10 @@ class StationaryDriver:
         if linear.may_hide_resonance or accuracy.is_near(self._tol):
             accuracy.is_final = False
         solution = Solution(u, accuracy, linear.method, linear.iterations, linear.residual, misfit)
-        return StationaryAttempt(discrete, solution, self._tol, self._data_tol, self._options)
+        attempt = StationaryAttempt(discrete, solution, self._tol, self._data_tol, self._options)
+        is_low = linear.lowest < _LOW_SHARE * self._problem.scales.typical_lowest
+        attempt.may_have_low_mode = is_low or linear.may_hide_resonance
+        return attempt
 
     def close(self) -> None:
         self.linear_solver.destroy()
@@ -157,6 +161,8 @@ class StationaryDriver:
 
 class StationaryAttempt(ScalarAttempt):
     """A solution of L u = f, whose error solves L e = f − L u."""
+
+    may_have_low_mode = False  # one whose eigenvalue is far smaller than the operator's terms
 
     def __init__(
         self,
@@ -209,15 +215,15 @@ class StationaryAttempt(ScalarAttempt):
         return self.solutions[0].misfit <= _NEGLIGIBLE_MISFIT * self.accuracy.truncation
 
     def _with_second_opinion(self, sizes: Array, finer: Space) -> Array:
+        if self.problem.weak is not None or finer.format.is_low_rank:
+            return sizes
         # Rounding errors that one mode magnifies agree to a digit on one pair of spaces in twenty.
         guess = self.accuracy
-        is_near_rounding = guess.truncation <= _NEAR_ROUNDING * guess.rounding
-        is_magnified = broadcast(
-            finer.comm, is_near_rounding and sizes[0] > _SURPRISE * guess.estimate
-        )
-        if not is_magnified or self.problem.weak is not None or finer.format.is_low_rank:
+        is_rounding = self.may_have_low_mode and guess.truncation <= _NEAR_ROUNDING * guess.rounding
+        if not broadcast(finer.comm, is_rounding and sizes[0] > _SURPRISE * guess.estimate):
             return sizes
-        return np.maximum(sizes, self._sizes_on(finer.with_degree([n + 1 for n in finer.degree])))
+        others = self._sizes_on(finer.with_degree([n + 1 for n in finer.degree]))
+        return np.hypot(sizes, others) / np.sqrt(2)
 
     def _errors_on(self, finer: Space) -> Iterable[Field]:
         try:
