@@ -223,6 +223,15 @@ class PCChoice:
                 if guess is not None:
                     guess.copy(x)
 
+    def solve_from(self, b: Any, x: Any, has_guess: bool) -> None:
+        """`solve`, from x or from zero. A user who calls the KSP too gets its setting back."""
+        setting = self._ksp.getInitialGuessNonzero()
+        self._ksp.setInitialGuessNonzero(has_guess)
+        try:
+            self.solve(b, x)
+        finally:
+            self._ksp.setInitialGuessNonzero(setting)
+
     def _run(self, b: Any, x: Any, is_users_limit: bool) -> None:
         """Run the KSP once, and cut it short if it stalls."""
         ksp, rtol, is_on_trial = self._ksp, self._ksp.getTolerances()[0], self._is_on_trial

@@ -44,16 +44,6 @@ _SUSPECT_GROWTH = 100
 _SUSPECT_STEEPNESS, _HIDDEN_ERROR = 1e3, 1e-6
 
 
-def run_ksp(ksp: Any, choice: PCChoice, b: Any, x: Any, has_guess: bool) -> None:
-    """Solve with a KSP that the user may call too, and who gets its setting for a guess back."""
-    setting = ksp.getInitialGuessNonzero()
-    ksp.setInitialGuessNonzero(has_guess)
-    try:
-        choice.solve(b, x)
-    finally:
-        ksp.setInitialGuessNonzero(setting)
-
-
 class ErrorMeter:
     """The judge of the solves of a KSP that has been set up. Its methods are collective.
 
@@ -98,6 +88,12 @@ class ErrorMeter:
         inverse = low_order_inverse_of(self._ksp) or self._spare_low_order
         return None if inverse is None or krylov.is_laplace_like(self._operator) else inverse
 
+    @cached_property
+    def _reaction_range(self) -> tuple[float, float]:
+        source = differential_map_in(self._operator)
+        assert source is not None
+        return source.differences.reaction_range(0.0)
+
     def note_spectrum(self, solution: LinearSolution) -> None:
         """Add to a solution what the small eigenvalues do to its errors."""
         solution.lowest_error = self._lowest_error
@@ -127,7 +123,7 @@ class ErrorMeter:
             0 < sum(key) < max(problem.orders) for key in problem.coefficients
         ):
             return True  # as a load buckles a plate
-        least, greatest = source.differences.reaction_range(0.0)
+        least, greatest = self._reaction_range
         # The derivatives' lowest eigenvalue is at least the PC's less the greatest reaction.
         return broadcast(self._comm, least < 0 and lowest - max(greatest, 0) < -2 * least)
 
@@ -143,7 +139,7 @@ class ErrorMeter:
             return 1.0
         greatest, least = ksp.computeExtremeSingularValues()
         gap = broadcast(self._comm, least / min(greatest, 1.0)) if greatest > 0 else 1.0
-        if gap >= _NEARER_THAN_THE_PC or source.differences.reaction_range(0.0)[0] >= 0:
+        if gap >= _NEARER_THAN_THE_PC or self._reaction_range[0] >= 0:
             return 1.0
         return max(float(gap), EPS)
 
@@ -165,7 +161,7 @@ class ErrorMeter:
         if growth > _SUSPECT_GROWTH:
             return True
         # The means of a steep reaction hide an error where it is small, with no growth to show it.
-        least, greatest = source.differences.reaction_range(0.0)
+        least, greatest = self._reaction_range
         steepness = greatest / (self._scales.total_stiffness + max(least, 0.0))
         rtol = self._ksp.getTolerances()[0]
         return bool(steepness > _SUSPECT_STEEPNESS and steepness * rtol > _HIDDEN_ERROR)
@@ -180,7 +176,7 @@ class ErrorMeter:
             self.drop_spare_low_order()
         elif solution.error > self._tol and self._choice.switch("hid an error"):
             self.drop_spare_low_order()
-            run_ksp(self._ksp, self._choice, b, x, has_guess=True)
+            self._choice.solve_from(b, x, has_guess=True)
             solution.method = krylov.describe(self._ksp)
             solution.iterations += self._choice.iterations
             self._measure(b, x, work, solution)

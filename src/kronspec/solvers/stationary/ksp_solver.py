@@ -23,7 +23,7 @@ from ...petsc.pc import laplace_inverse_of
 from ...petsc.runtime import PETSc
 from ...petsc.vectors import as_vec, held_parts, through_vecs
 from ..discretization import mat_type
-from .error_meter import ROUNDING_ERROR, ROUNDING_RESIDUAL, ErrorMeter, run_ksp
+from .error_meter import ROUNDING_ERROR, ROUNDING_RESIDUAL, ErrorMeter
 from .linear_solver import LinearSolution, LinearSolver
 from .merged_solve import has_only_sampled_source, merged_solve
 
@@ -118,7 +118,7 @@ class KSPSolver(LinearSolver):
                 x.scale(1 / unit)
                 b.stateIncrease()  # or PETSc would scale its cached norm, which may be 0 or inf
                 size = b.norm()
-            run_ksp(self.ksp, self._choice, b, x, has_guess=guess is not None and size > 0)
+            self._choice.solve_from(b, x, has_guess=guess is not None and size > 0)
             method, iterations = krylov.describe(self.ksp), self._choice.iterations
             solution = LinearSolution(unknowns, method, iterations, unit * size)
             if size > 0 and not self._passes_sketch(right, solution):
